@@ -1,0 +1,76 @@
+"""Helpers for code that is written once against the array API and runs on NumPy, CuPy or torch."""
+
+from collections.abc import Iterator
+from importlib.util import find_spec
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from eegdr_lib.errors import InputError, require_choice
+
+Array = Any  # of any array API library
+
+
+def namespace(array: Array) -> Any:
+    # NumPy 2 speaks the standard itself, and is quicker without the compatibility wrappers.
+    return np if isinstance(array, np.ndarray) else array_api_compat.array_namespace(array)
+
+
+def as_floats(values: Any) -> Array:
+    """Lists and integers become floats; a float array of any library passes through."""
+    array = values if array_api_compat.is_array_api_obj(values) else np.asarray(values)
+    xp = namespace(array)
+    return array if xp.isdtype(array.dtype, "real floating") else xp.astype(array, xp.float64)
+
+
+def like(values: Any, array: Array) -> Array:
+    """`values` in the library, precision and device of `array`."""
+    device = array_api_compat.device(array)
+    return namespace(array).asarray(values, dtype=array.dtype, device=device)
+
+
+def to_numpy(array: Array) -> np.ndarray:
+    if array_api_compat.is_cupy_array(array):
+        return array.get()
+    return np.asarray(array.detach().cpu() if array_api_compat.is_torch_array(array) else array)
+
+
+def blocks(length: int, size: int) -> Iterator[slice]:
+    for start in range(0, length, size):
+        yield slice(start, min(start + size, length))
+
+
+def library_for(device: str) -> Any:
+    """NumPy or CuPy, for device "auto", "cpu" or "cuda"."""
+    require_choice("device", device, ["auto", "cpu", "cuda"])
+    obstacle = "the CPU was asked for" if device == "cpu" else _cuda_obstacle()
+    if not obstacle:
+        import array_api_compat.cupy
+
+        return array_api_compat.cupy
+    if device == "cuda":
+        raise InputError(f"device='cuda' is not available: {obstacle}. Use device='cpu'.")
+    return np
+
+
+def rows_that_fit(xp: Any, bytes_per_row: int, on_cpu: int) -> int:
+    """Rows to work on at once: what fills a quarter of the free GPU memory, or `on_cpu`."""
+    if not array_api_compat.is_cupy_namespace(xp):
+        return on_cpu
+    import cupy
+
+    free, _ = cupy.cuda.runtime.memGetInfo()
+    free += cupy.get_default_memory_pool().free_bytes()
+    return max(1, free // 4 // bytes_per_row)
+
+
+def _cuda_obstacle() -> str:
+    if find_spec("cupy") is None:
+        return "CuPy is not installed (it comes with the extra `gpu`)"
+    try:
+        import cupy
+
+        return "" if cupy.cuda.runtime.getDeviceCount() else "CuPy finds no GPU"
+    except (ImportError, RuntimeError) as error:
+        return f"CuPy cannot reach a GPU ({error})"

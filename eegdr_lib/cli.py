@@ -1,0 +1,116 @@
+"""The `eegdr` command. Exit status: 0 done, 2 the input or a setting is wrong, 1 anything else."""
+
+import argparse
+import errno
+import json
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from eegdr_lib.chapters import CHAPTERS
+from eegdr_lib.errors import InputError, RunFailed, require_choice
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _at_least(lowest: int) -> Any:
+    def whole_number(text: str) -> int:
+        if not lowest <= int(text) < 2**31:
+            raise ValueError(text)
+        return int(text)
+
+    return whole_number
+
+
+def _value(text: str) -> Any:
+    """As papermill reads it: a number, a truth value or None; otherwise text."""
+    words = {"true": True, "false": False, "none": None}
+    if text.lower() in words:
+        return words[text.lower()]
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def _parser() -> argparse.ArgumentParser:
+    about = "Test brain models as dimensionality reduction on your EEG cohort, and make a book of it."
+    parser = argparse.ArgumentParser(prog="eegdr", description=about)
+    commands = parser.add_subparsers(dest="command", required=True)
+    run = commands.add_parser("run", help="run the chapters that are out of date, and render")
+    inspect = commands.add_parser("inspect", help="show what is understood; reads headers only")
+    render = commands.add_parser("render", help="make HTML of a study's notebooks as they stand")
+    render.add_argument("study", nargs="?", default="study", type=Path)
+    inspect.add_argument("path", help="a folder of recordings")
+    inspect.add_argument("--json", action="store_true", help="print JSON")
+    run.add_argument("--data", metavar="PATH|eegmat", help="default: the study's, or simulated")
+    for command in (run, inspect):
+        command.add_argument("--labels", metavar="FILE", help="default: labels.csv in the data")
+        command.add_argument("--tasks", type=_names, metavar="A,B", help="default: every label")
+        command.add_argument(
+            "-p", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"), dest="parameters",
+            help="set a notebook parameter",
+        )  # fmt: skip
+    run.add_argument("--out", type=Path, default=Path("study"), help="default: study")
+    run.add_argument("--profile", choices=["quick", "full"], help="default: the study's, or quick")
+    run.add_argument(
+        "--chapters", type=_names, metavar="A,B|all",
+        help=f"default: the benchmark's. Any of: {', '.join(CHAPTERS)}",
+    )  # fmt: skip
+    run.add_argument("--methods", type=_names, metavar="A,B", help="default: the benchmark's")
+    run.add_argument("--seed", type=_at_least(0), metavar="N", help="default: the study's, or 42")
+    run.add_argument("--jobs", type=_at_least(1), metavar="N", help="default: all cores")
+    run.add_argument("--scheduler", metavar="ADDRESS", help="a Dask cluster to work on")
+    return parser
+
+
+def _inspect(options: argparse.Namespace, parameters: dict[str, Any]) -> None:
+    from eegdr_lib.data.sources import study_cohort
+    from eegdr_lib.settings import Settings
+
+    for name in parameters:
+        require_choice("parameter", name, ["channels", "interpolate"])
+    settings = Settings(labels=options.labels or "", tasks=options.tasks or [])
+    cohort = study_cohort(settings, folder=Path(options.path).expanduser(), **parameters)
+    print(json.dumps(cohort.describe(), indent=1) if options.json else cohort.summary(None))
+
+
+def _dispatch(options: argparse.Namespace) -> None:
+    if options.command == "render":
+        from eegdr_lib.render import render
+
+        print(render(options.study))
+        return
+    parameters = {name: _value(text) for name, text in options.parameters}
+    if options.command == "inspect":
+        _inspect(options, parameters)
+        return
+    from eegdr_lib.runner import Request, run
+
+    given = {name: value for name, value in vars(options).items() if name != "command"}
+    print(run(Request(**given | {"parameters": parameters})))
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    resume = "Finished work is kept: run the same command to resume."
+    try:
+        _dispatch(options)
+    except InputError as error:
+        message, status = str(error), 2
+    except RunFailed as error:
+        message, status = f"{error}\n{resume}", 1
+    except OSError as error:
+        wrong_place = error.errno in (errno.EACCES, errno.EROFS, errno.ENOTDIR, errno.ENAMETOOLONG)
+        message, status = (str(error), 2) if wrong_place else (f"{error}. {resume}", 1)
+    except KeyboardInterrupt:
+        message, status = f"Interrupted. {resume}", 1
+    else:
+        return 0
+    print(f"eegdr: {message}", file=sys.stderr)
+    return status

@@ -1,0 +1,1 @@
+"""Finding recordings and labels, cleaning them, and the epoch store."""

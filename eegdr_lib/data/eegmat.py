@@ -1,0 +1,67 @@
+"""EEG during mental arithmetic (Zyma et al. 2019; PhysioNet eegmat 1.0.0; ODC-By)."""
+
+import csv
+import hashlib
+import os
+import re
+from pathlib import Path
+
+from eegdr_lib.engine import progress
+from eegdr_lib.errors import InputError
+from eegdr_lib.storage import user_cache, write_bytes
+
+URL = "https://physionet.org/files/eegmat/1.0.0/"
+# Of the published checksums, as `listing_digest` reads them. Every file is checked against those.
+LISTING_DIGEST = "42ffc772b027bf1bf3a355d3df607789a57c260238e0b28e22244932d3bf835d"
+_WANTED = re.compile(r"Subject\d\d_[12]\.edf|subject-info\.csv")
+_STATES = {"1": "rest", "2": "arithmetic"}
+
+
+def read_listing(path: Path) -> dict[str, str]:
+    lines = (line.split() for line in path.read_text(errors="replace").splitlines())
+    return {line[1]: line[0] for line in lines if len(line) == 2 and _WANTED.fullmatch(line[1])}
+
+
+def listing_digest(checksums: dict[str, str]) -> str:
+    return hashlib.sha256("".join(n + checksums[n] for n in sorted(checksums)).encode()).hexdigest()
+
+
+def _write_labels(folder: Path, files: list[str]) -> None:
+    with (folder / "subject-info.csv").open(newline="") as file:
+        people = {row["Subject"]: row for row in csv.DictReader(file)}
+    lines = ["file,subject,state,sex,age"]
+    for name in files:
+        subject, session = name.removesuffix(".edf").split("_")
+        person = people[subject]
+        lines.append(f"{name},{subject},{_STATES[session]},{person['Gender']},{person['Age']}")
+    write_bytes(folder / "labels.csv", "\n".join([*lines, ""]).encode())
+
+
+def fetch_eegmat() -> Path:
+    """Download what is missing or damaged, and return the folder."""
+    import pooch
+
+    pooch.get_logger().setLevel("WARNING")
+    folder = user_cache() / "eegmat"
+    url = os.environ.get("EEGDR_EEGMAT_URL", URL).rstrip("/")
+
+    def fetch(name: str, checksum: str | None) -> Path:
+        try:
+            return Path(pooch.retrieve(f"{url}/{name}", checksum, name, folder))
+        except ValueError as error:
+            raise InputError(f"{url}/{name} does not match its checksum. Try again.") from error
+        except OSError as error:
+            raise InputError(
+                f"Cannot download {url}/{name} ({type(error).__name__}). If this machine is "
+                f"offline, download the files at {URL} elsewhere and put them in {folder}."
+            ) from error
+
+    listing = fetch("SHA256SUMS.txt", None)
+    checksums = read_listing(listing)
+    if listing_digest(checksums) != LISTING_DIGEST:
+        listing.unlink()
+        raise InputError(f"{url}/SHA256SUMS.txt is not the checksum list of eegmat 1.0.0.")
+    for name in progress(sorted(checksums), "eegmat"):
+        fetch(name, checksums[name])
+    _write_labels(folder, sorted(name for name in checksums if name.endswith(".edf")))
+    return folder

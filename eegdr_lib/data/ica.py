@@ -1,0 +1,118 @@
+"""Removing eye and heart components with Picard ICA (Ablin et al. 2018)."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.signal
+import scipy.stats
+
+from eegdr_lib.data.artefacts import band_pass, robust_sd
+from eegdr_lib.data.channels import directions
+from eegdr_lib.spectra import SFREQ
+
+MAX_SAMPLES = 15_000  # over 40 for each weight of an 18 x 18 unmixing; more only costs time
+CLIP_SD = 15
+
+
+@dataclass(frozen=True)
+class Removal:
+    eeg: np.ndarray
+    kinds: list[str]  # "eye" or "heart", for each removed component
+    patterns: np.ndarray  # (removed, channel)
+    converged: bool = True
+
+
+def _decompose(eeg: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Unmixing (component, channel), patterns (component, channel), and convergence."""
+    from picard import picard
+
+    sample = eeg[:, :: -(-eeg.shape[1] // MAX_SAMPLES)]
+    # Clipping whole samples, rather than channels, keeps each one's scalp pattern.
+    size = np.linalg.norm(sample, axis=0)
+    sample = sample * np.minimum(1, CLIP_SD * np.median(size) / (size + 1e-30))
+    variances, axes = np.linalg.eigh(np.cov(sample))
+    kept = variances > 1e-6 * variances[-1]  # the average reference and interpolation cost rank
+    variances, axes = variances[kept], axes[:, kept]
+    axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), range(len(variances))])
+    whitener = axes.T / np.sqrt(variances)[:, None]
+    with warnings.catch_warnings(record=True) as complaints:
+        warnings.simplefilter("always")
+        _, rotation, _ = picard(
+            whitener @ sample, whiten=False, max_iter=150, tol=1e-4, random_state=seed
+        )
+    unmixing = rotation @ whitener
+    converged = not any("converge" in str(complaint.message) for complaint in complaints)
+    return unmixing, np.linalg.pinv(unmixing).T, converged
+
+
+def _best_correlation(
+    sources: np.ndarray, references: np.ndarray, low: float, high: float
+) -> np.ndarray:
+    references = references[references.std(axis=1) > 0]
+    if not len(references):
+        return np.zeros(len(sources))
+    both = np.corrcoef(band_pass(np.vstack([sources, references]), low, high))
+    return np.abs(both[: len(sources), len(sources) :]).max(axis=1)
+
+
+def _is_ocular(
+    sources: np.ndarray, patterns: np.ndarray, eog: np.ndarray, channels: Sequence[str]
+) -> np.ndarray:
+    """Slow, strongest next to the eyes, and either bursty or mirrored by an EOG channel.
+
+    Steady frontal slowing, a clinical sign, is neither of the last two.
+    """
+    _, front, up = directions(tuple(channels)).T
+    by_the_eyes = (front > 0.35) & (up < 0.3)
+    if not by_the_eyes.any():
+        return np.zeros(len(sources), bool)
+    weights = np.abs(patterns - np.median(patterns, axis=1, keepdims=True))
+    frontal = weights[:, by_the_eyes].max(axis=1) > 1.3 * weights[:, ~by_the_eyes].max(
+        axis=1, initial=0
+    )
+    freqs, psd = scipy.signal.welch(sources, SFREQ, nperseg=256)
+    slow = psd[:, freqs <= 7].sum(axis=1) > 0.6 * psd.sum(axis=1)
+    bursty = scipy.stats.kurtosis(sources, axis=1) > 2
+    return frontal & slow & (bursty | (_best_correlation(sources, eog, 1, 10) > 0.7))
+
+
+def _beats_like_a_heart(source: np.ndarray) -> bool:
+    """Sharp peaks of one sign, evenly spaced at 40 to 150 a minute."""
+    skew = scipy.stats.skew(source)
+    if abs(skew) < 0.8:
+        return False
+    upright = np.sign(skew) * source
+    peaks, shape = scipy.signal.find_peaks(
+        upright, height=3.5 * robust_sd(upright), distance=0.35 * SFREQ, width=0
+    )
+    if len(peaks) < 0.6 * len(source) / SFREQ or np.median(shape["widths"]) > 0.06 * SFREQ:
+        return False
+    intervals = np.diff(peaks) / SFREQ
+    usual = np.median(intervals)
+    return bool(0.4 <= usual <= 1.5 and np.mean(np.abs(intervals / usual - 1) < 0.2) > 0.8)
+
+
+def _is_cardiac(sources: np.ndarray, ecg: np.ndarray) -> np.ndarray:
+    """Mirrored by the ECG channel; without one, beating like a heart."""
+    if not np.any(ecg):
+        return np.array([_beats_like_a_heart(source) for source in sources])
+    # An ECG lead that shares the EEG's reference carries some alpha too, so peaks are required.
+    peaked = scipy.stats.kurtosis(band_pass(sources, 8, 30), axis=1) > 1
+    return peaked & (_best_correlation(sources, ecg, 8, 30) > 0.5)
+
+
+def remove_eye_and_heart(
+    eeg: np.ndarray, eog: np.ndarray, ecg: np.ndarray, channels: Sequence[str], seed: int
+) -> Removal:
+    """All signals are (channel, time) at 128 Hz; `eog` and `ecg` may have no channels."""
+    if np.linalg.matrix_rank(np.cov(eeg), rtol=1e-6) < 2:
+        return Removal(eeg, [], np.empty((0, len(eeg))))
+    unmixing, patterns, converged = _decompose(eeg, seed)
+    sources = unmixing @ eeg
+    ocular = _is_ocular(sources, patterns, eog, channels)
+    removed = ocular | _is_cardiac(sources, ecg)
+    kinds = ["eye" if is_eye else "heart" for is_eye in ocular[removed]]
+    cleaned = eeg - patterns[removed].T @ sources[removed]
+    return Removal(cleaned, kinds, patterns[removed], converged)

@@ -1,0 +1,163 @@
+"""Reading a table as people save it: any common encoding and separator, or an Excel workbook."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+import zipfile
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from eegdr_lib.errors import InputError
+
+MAX_BYTES, MAX_ROWS, MAX_COLUMNS = 50_000_000, 200_000, 500
+_MISSING = {"", "n/a", "na", "n.a.", "nan", "null", "#n/a", "?", "-", "--", "–", "—", ".", "<na>"}
+_MARKED_ENCODINGS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk", "latin-1")
+_KEY_COLUMNS = {
+    "file": ("file", "filename", "file_name", "path", "file_path", "recording"),
+    "subject": ("subject", "subject_id", "participant_id", "participant", "patient", "patient_id"),
+}
+_HEADER_WITHIN = 50  # rows
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    columns: list[str]
+    rows: dict[int, dict[str, str | None]]  # by row number, as a spreadsheet shows it
+    separator: str
+    guessed_encoding: str
+
+
+def column_name(text: str) -> str:
+    """ "Count quality " becomes "count_quality"."""
+    return re.sub(r"\W+", "_", unicodedata.normalize("NFC", text).casefold()).strip("_")
+
+
+def decode(content: bytes, expected_letters: frozenset[str] = frozenset()) -> tuple[str, str]:
+    """The text, and the code page if one had to be guessed.
+
+    The guess is the code page that yields most of `expected_letters`, those of the file names.
+    """
+    for mark, encoding in _MARKED_ENCODINGS.items():
+        if content.startswith(mark):
+            return content.decode(encoding, errors="replace"), ""
+    if content[:200].count(0) > len(content[:200]) // 4:
+        little = content[1:200:2].count(0) > content[:200:2].count(0)
+        return content.decode("utf-16-le" if little else "utf-16-be", errors="replace"), ""
+    readings = {page: content.decode(page, errors="replace") for page in ("utf-8", *_CODE_PAGES)}
+    valid = {page: text for page, text in readings.items() if "\ufffd" not in text}
+    if "utf-8" in valid:
+        return valid["utf-8"].lstrip("\ufeff"), ""
+    best = max(valid, key=lambda page: len(expected_letters & set(valid[page])))
+    return valid[best], best
+
+
+def _tidy(cell: object) -> str:
+    if isinstance(cell, float) and cell.is_integer():
+        cell = int(cell)
+    text = unicodedata.normalize("NFC", "" if cell is None else str(cell))
+    text = " ".join(re.sub("[\u200b\ufeff\x1a\0]", "", text).split())
+    return re.sub(r'^="(.*)"$', r"\1", text)  # Excel's way to keep leading zeros
+
+
+def _header_names(cells: list[str]) -> list[str]:
+    names = [column_name(cell) for cell in cells]
+    for key, spellings in _KEY_COLUMNS.items():
+        if spelling := next((s for s in spellings if s in names), None):
+            names[names.index(spelling)] = key
+    return names
+
+
+def _find_header(rows: list[list[str]]) -> tuple[int, int]:
+    """(number of names, row) of the widest early row that names a key column, or (0, 0)."""
+    candidates = [
+        (sum(map(bool, cells)), index)
+        for index, cells in enumerate(rows[:_HEADER_WITHIN])
+        if _KEY_COLUMNS.keys() & set(_header_names(cells))
+    ]
+    return max(candidates, key=lambda candidate: candidate[0], default=(0, 0))
+
+
+def _text_rows(text: str) -> tuple[list[list[str]], str]:
+    def split(separator: str, limit: int, strict: bool) -> list[list[str]]:
+        lines = io.StringIO(re.sub(r'"[ \xa0]+(?=[,;\t|\r\n])', '"', text), newline=None)
+        rows = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+        return [[_tidy(cell) for cell in row] for row in islice(rows, limit)]
+
+    separator = max(",;\t|", key=lambda s: _find_header(split(s, _HEADER_WITHIN, False))[0])
+    return split(separator, MAX_ROWS + 1, True), separator
+
+
+def _workbook_rows(path: Path) -> list[list[str]]:
+    """The first sheet that has a key column."""
+    import openpyxl
+
+    with zipfile.ZipFile(path) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > 4 * MAX_BYTES:
+            raise InputError(f"{path} unpacks to more than the limit of {4 * MAX_BYTES:,} bytes.")
+    with path.open("rb") as file:
+        for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True):
+            sheet.reset_dimensions()  # some programs write wrong ones
+            cells = islice(sheet.iter_rows(values_only=True), MAX_ROWS + 1)
+            rows = [[_tidy(cell) for cell in row[: MAX_COLUMNS + 1]] for row in cells]
+            if _find_header(rows)[0]:
+                return rows
+    return []
+
+
+def _read_rows(path: Path, letters: frozenset[str]) -> tuple[list[list[str]], str, str]:
+    if not path.is_file():
+        raise InputError(f"The labels table {path} does not exist.")
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(f"{path} is larger than the limit of {MAX_BYTES:,} bytes for a table.")
+    try:
+        content = path.read_bytes()
+        if content.startswith(b"\xd0\xcf\x11\xe0"):
+            raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+        if content.startswith(b"PK\x03\x04"):
+            return _workbook_rows(path), "", ""
+        text, encoding = decode(content, letters)
+        return *_text_rows(text), encoding
+    except (csv.Error, zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
+        hint = " Is a quotation mark left open?" if isinstance(error, csv.Error) else ""
+        raise InputError(f"{path} cannot be read as a table: {error}.{hint}") from error
+
+
+def read_table(path: Path, expected_letters: frozenset[str] = frozenset()) -> Table:
+    """Read a table with a `file` or `subject` column. Cells stay text; missing ones are None."""
+    rows, separator, encoding = _read_rows(path, expected_letters)
+    if len(rows) > MAX_ROWS:
+        raise InputError(f"{path} has more than the limit of {MAX_ROWS:,} rows.")
+    width, top = _find_header(rows)
+    if not width:
+        raise InputError(
+            f"{path} has no column named `file` or `subject`, so its rows cannot be matched to "
+            "recordings. Add a header row that names one."
+        )
+    if width > MAX_COLUMNS:
+        raise InputError(f"{path} has more than the limit of {MAX_COLUMNS} columns.")
+    names = _header_names(rows[top])
+    if repeated := [name for name in names if name and names.count(name) > 1]:
+        raise InputError(f"{path} has two columns named {repeated[0]!r}. Rename one.")
+    body = {}
+    for number, cells in enumerate(rows[top + 1 :], start=top + 2):
+        if any(cells[len(names) :]):
+            raise InputError(
+                f"{path}, row {number}: more cells than the header's {len(names)}. "
+                f"Put a value that contains {separator or ','!r} in quotation marks."
+            )
+        if any(cells) and cells != rows[top]:
+            values = dict(zip(names, (None if c.casefold() in _MISSING else c for c in cells)))
+            body[number] = {name: values.get(name) for name in names if name}
+    if not body:
+        raise InputError(f"{path} has a header but no rows.")
+    return Table(path.name, [name for name in names if name], body, separator, encoding)

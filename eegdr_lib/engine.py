@@ -1,0 +1,125 @@
+"""Independent tasks on Dask: local worker processes, or a cluster with a shared file system.
+
+A task runs on one thread. That rules out oversubscription, and it makes floating-point results
+the same for any number of workers.
+"""
+
+import atexit
+import logging
+import os
+import sys
+import threading
+import types
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from eegdr_lib.errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+JOBS, SCHEDULER, PROGRESS = "EEGDR_JOBS", "EEGDR_SCHEDULER", "EEGDR_PROGRESS"
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+_here = threading.local()
+
+
+def available_cores() -> int:
+    """The cores that code may use here: one inside a task, else --jobs or all of them."""
+    if getattr(_here, "in_task", False):
+        return 1
+    if os.environ.get(JOBS):
+        return int(os.environ[JOBS])
+    from dask.system import CPU_COUNT  # respects affinity and container quotas
+
+    return CPU_COUNT
+
+
+def progress(items: Iterable[Item], description: str, total: int | None = None) -> Iterable[Item]:
+    # Under `eegdr run` the bar goes to the terminal, past the notebook's captured output.
+    stream = sys.__stderr__ if os.environ.get(PROGRESS) else sys.stderr
+    on_screen = stream is not None and stream.isatty()
+    return tqdm(
+        items,
+        desc=f"  {description}",
+        total=total,
+        file=stream,
+        leave=False,
+        delay=1,
+        mininterval=0.5 if on_screen else 10,
+        disable=getattr(_here, "in_task", False),
+    )
+
+
+def run_alone(function: Callable[[Item], Result], item: Item) -> Result:
+    """Call function(item) here, as a worker would: on one thread."""
+    was_in_task, _here.in_task = getattr(_here, "in_task", False), True
+    try:
+        with threadpool_limits(1):
+            return function(item)
+    finally:
+        _here.in_task = was_in_task
+
+
+def run_tasks(
+    function: Callable[[Item], Result], items: Sequence[Item], description: str
+) -> Iterator[tuple[int, Result]]:
+    """Yield (index, function(items[index])) as the tasks finish."""
+    address = os.environ.get(SCHEDULER, "")
+    if not items or (not address and (available_cores() == 1 or len(items) == 1)):
+        for index, item in enumerate(progress(items, description)):
+            yield index, run_alone(function, item)
+        return
+
+    from distributed import as_completed
+
+    client = connect(address) if address else _local_client(available_cores())
+    pending = {
+        client.submit(run_alone, function, item, pure=False): index
+        for index, item in enumerate(items)
+    }
+    try:
+        finishing = as_completed(list(pending), loop=client.loop)
+        for future in progress(finishing, description, len(items)):
+            result = future.result()
+            future.release()
+            yield pending.pop(future), result
+    finally:
+        client.cancel(list(pending))
+
+
+@cache
+def connect(address: str) -> Any:
+    from distributed import Client
+
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address}: {error}") from error
+
+
+@cache
+def _local_client(workers: int) -> Any:
+    from distributed import Client, LocalCluster
+
+    # Spawned workers would run the user's script again if they could find it.
+    main, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
+    try:
+        cluster = LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+            env=ONE_THREAD,
+        )
+    finally:
+        sys.modules["__main__"] = main
+    client = Client(cluster, set_as_default=False)
+    atexit.register(client.shutdown)
+    return client

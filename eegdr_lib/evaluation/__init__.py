@@ -1,0 +1,1 @@
+"""Read-outs, latent quality, similarity and statistics. Arrays in, tidy tables out."""

@@ -1,0 +1,180 @@
+"""Pairwise HSIC between latent dimensions, and their mutual information with labels."""
+
+import numba
+import numpy as np
+from scipy.special import digamma
+
+compiled = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+NEIGHBOURS = 3
+_NODES, _SPACING = 8, 0.72  # bumps that each value touches, and their distance in bandwidths
+
+
+@compiled
+def _kth_gap(ordered: np.ndarray, rank: int) -> float:
+    """The rank-th smallest difference between two sorted values, by bisection."""
+    low, high = 0.0, ordered[-1] - ordered[0]
+    for _ in range(44):
+        middle, pairs, left = (low + high) / 2, 0, 0
+        for right in range(len(ordered)):
+            while ordered[right] - ordered[left] > middle:
+                left += 1
+            pairs += right - left
+        low, high = (low, middle) if pairs > rank else (middle, high)
+    return high
+
+
+def _bumps(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sparse features whose dot products are the Gaussian kernel: (first node, 8 weights).
+
+    A Gaussian kernel is the overlap integral of two narrower Gaussians, and a sum over an even
+    grid gives that to about 1e-4. Nodes that no value touches are left out.
+    """
+    ordered, pairs = np.sort(values), len(values) * (len(values) - 1) // 2
+    median = (_kth_gap(ordered, (pairs - 1) // 2) ** 2 + _kth_gap(ordered, pairs // 2) ** 2) / 2
+    place = values / np.sqrt(median / 2 + 1e-7) / _SPACING
+    nodes = np.floor(place)[:, None] + np.arange(1 - _NODES // 2, 1 + _NODES // 2)
+    weights = np.exp(-(((place[:, None] - nodes) * _SPACING) ** 2))
+    starts, which = np.unique(nodes[:, 0], return_inverse=True)
+    first = np.r_[0, np.cumsum(np.minimum(np.diff(starts), _NODES))].astype(np.int64)[which]
+    return first, weights / np.linalg.norm(weights, axis=1, keepdims=True)
+
+
+@compiled
+def _kernel_product(
+    first_a: np.ndarray, bumps_a: np.ndarray, first_b: np.ndarray, bumps_b: np.ndarray
+) -> float:
+    """The sum of K_a * K_b, for samples in the order of a: the square of their joint histogram.
+
+    Only eight of its rows are open at a time, so memory is small for any number of nodes.
+    """
+    n, width = len(first_a), first_b.max() + _NODES
+    flat, local = np.zeros(width * _NODES), np.empty(_NODES)
+    total, oldest, newest = 0.0, 0, 0
+    for node in range(first_a[-1] + _NODES):
+        while newest < n and first_a[newest] == node:
+            for k in range(_NODES):
+                local[(node + k) % _NODES] = bumps_a[newest, k]
+            for m in range(_NODES):
+                base, weight = np.uint64((first_b[newest] + m) * _NODES), bumps_b[newest, m]
+                for k in range(_NODES):
+                    flat[base + np.uint64(k)] += weight * local[k]
+            newest += 1
+        while oldest < newest and first_a[oldest] + _NODES <= node:
+            oldest += 1
+        row = flat[node % _NODES :: _NODES]
+        if (newest - oldest) * _NODES > width:
+            for column in range(width):
+                total += row[column] ** 2
+                row[column] = 0.0
+        else:
+            for sample in range(oldest, newest):
+                for column in range(first_b[sample], first_b[sample] + _NODES):
+                    total += row[column] ** 2
+                    row[column] = 0.0
+    return total
+
+
+@compiled
+def _kernel_products(first: np.ndarray, bumps: np.ndarray, orders: np.ndarray) -> np.ndarray:
+    d, n = first.shape
+    products = np.zeros((d, d))
+    first_b, bumps_b = np.empty(n, np.int64), np.empty((n, _NODES))
+    for a in range(d):
+        first_a, bumps_a = first[a][orders[a]], bumps[a][orders[a]]
+        for b in range(a):
+            for sample in range(n):
+                first_b[sample] = first[b, orders[a, sample]]
+                for k in range(_NODES):
+                    bumps_b[sample, k] = bumps[b, orders[a, sample], k]
+            products[a, b] = products[b, a] = _kernel_product(first_a, bumps_a, first_b, bumps_b)
+    return products
+
+
+def pairwise_hsic(z: np.ndarray) -> np.ndarray:
+    """(n, d) -> (d, d) biased HSIC with median bandwidths (Gretton et al. 2005; Heiler 2025, 3.6).
+
+    The diagonal and constant dimensions are 0. No n x n kernel is ever formed.
+    """
+    (n, d), spread = z.shape, z.std(axis=0, dtype=float)
+    varying, result = np.flatnonzero(spread >= 1e-6), np.zeros((d, d))
+    if len(varying) < 2:
+        return result
+    features = [_bumps((z[:, j] - z[:, j].mean(dtype=float)) / spread[j]) for j in varying]
+    first, bumps = (np.array(part) for part in zip(*features))
+    row_sums = np.empty(first.shape)
+    for index, (start, weights) in enumerate(features):
+        nodes = start[:, None] + np.arange(_NODES)
+        row_sums[index] = (np.bincount(nodes.ravel(), weights.ravel())[nodes] * weights).sum(axis=1)
+    totals = row_sums.sum(axis=1)
+    centred = _kernel_products(first, bumps, np.argsort(first, axis=1))
+    centred += np.outer(totals, totals) / n**2 - 2 / n * row_sums @ row_sums.T
+    np.fill_diagonal(centred, 0)
+    result[np.ix_(varying, varying)] = centred / (n - 1) ** 2
+    return result
+
+
+@compiled
+def _neighbour_radii(x: np.ndarray, y: np.ndarray, k: int) -> np.ndarray:
+    """Each point's distance, in the maximum norm, to its k-th neighbour."""
+    order, radii, nearest = np.argsort(x), np.empty(len(x)), np.empty(k)
+    x, y = x[order], y[order]
+    for i in range(len(x)):
+        nearest[:] = np.inf
+        for direction in (-1, 1):
+            j = i + direction
+            while 0 <= j < len(x) and abs(x[j] - x[i]) < nearest[-1]:
+                distance, slot = max(abs(x[j] - x[i]), abs(y[j] - y[i])), k - 1
+                if distance < nearest[slot]:
+                    while slot and nearest[slot - 1] > distance:
+                        nearest[slot] = nearest[slot - 1]
+                        slot -= 1
+                    nearest[slot] = distance
+                j += direction
+        radii[order[i]] = nearest[-1]
+    return radii
+
+
+@compiled
+def _count_within(values: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """How many values lie strictly within each one's radius, itself included."""
+    order, counts = np.argsort(values), np.empty(len(values))
+    ordered = values[order]
+    for i in range(len(values)):
+        low = high = i
+        while low > 0 and ordered[i] - ordered[low - 1] < radii[order[i]]:
+            low -= 1
+        while high + 1 < len(values) and ordered[high + 1] - ordered[i] < radii[order[i]]:
+            high += 1
+        counts[order[i]] = high - low + 1
+    return counts
+
+
+def _jittered(values: np.ndarray, rng: np.random.RandomState) -> np.ndarray:
+    spread = values.std(axis=0)
+    scaled = values / np.where(spread > 1e-14, spread, 1)
+    return scaled + 1e-10 * np.maximum(1, np.abs(scaled).mean(axis=0)) * rng.randn(*values.shape)
+
+
+def mutual_information(z: np.ndarray, y: np.ndarray, discrete: bool, seed: int) -> np.ndarray:
+    """(d,) in nats: scikit-learn's nearest-neighbour estimates, without its cost per dimension."""
+    rng = np.random.RandomState(seed)
+    x = _jittered(z.astype(float), rng).T.copy()
+    if not discrete:
+        target, result = _jittered(y.astype(float), rng), []
+        for column in x:
+            radii = _neighbour_radii(column, target, NEIGHBOURS)
+            counts = digamma(_count_within(column, radii)) + digamma(_count_within(target, radii))
+            result.append(digamma(len(y)) + digamma(NEIGHBOURS) - counts.mean())
+        return np.maximum(result, 0)
+
+    _, which, sizes = np.unique(y, return_inverse=True, return_counts=True)
+    paired = sizes[which] > 1
+    x, which = x[:, paired], which[paired]
+    ks, radii = np.minimum(NEIGHBOURS, sizes - 1), np.empty(x.shape)
+    for label in np.unique(which):
+        members = which == label
+        for column, own in zip(radii, x[:, members].copy()):
+            column[members] = _neighbour_radii(own, own, ks[label])
+    counts = np.array([_count_within(column.copy(), r) for column, r in zip(x, radii)])
+    constant = digamma(len(which)) + np.mean(digamma(ks[which]) - digamma(sizes[which]))
+    return np.maximum(constant - digamma(counts).mean(axis=1), 0)

@@ -1,0 +1,102 @@
+"""Which parameters a 10 s spectrum determines, found by fitting simulations of known ones."""
+
+import numpy as np
+import pandas as pd
+
+from eegdr_lib.fitting.fit import fit_spectra
+from eegdr_lib.fitting.hopf_grid import fit_hopf
+from eegdr_lib.fitting.posterior import posterior
+from eegdr_lib.fitting.table import draw_stable
+from eegdr_lib.models import hopf
+from eegdr_lib.models.base import BrainModel
+from eegdr_lib.spectra import BANDS, EPOCH_SAMPLES, FREQS, SFREQ, draw_signals, log_z, welch
+
+ON_BOUND = 0.01  # of the range
+_LONG_GRID = np.fft.rfftfreq(4 * EPOCH_SAMPLES, 1 / SFREQ)
+# Per model: the method that gives combinations of its parameters, and their names.
+COMBINATIONS = {
+    "ctm": ("loop_gains", ["X", "Y", "Z"]),
+    "jansen_rit": ("identifiable", ["a", "b", "A·G·C1", "B·G·C1"]),
+    "wong_wang": ("decay_rate", ["decay rate"]),
+}
+
+
+def simulate_epochs(long_psd: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Welch spectra of 10 s of signal, cut from 40 s so that it is not periodic."""
+    return welch(draw_signals(long_psd, 4 * EPOCH_SAMPLES, rng)[:, :EPOCH_SAMPLES])
+
+
+def with_combinations(model: BrainModel, theta: np.ndarray) -> pd.DataFrame:
+    table = pd.DataFrame(theta, columns=model.parameter_names)
+    if model.name in COMBINATIONS:
+        function, names = COMBINATIONS[model.name]
+        table[names] = getattr(model, function)(theta)
+    return table
+
+
+def _long(**tables: pd.DataFrame) -> pd.DataFrame:
+    """One row for each simulated epoch and parameter, in the order of the first table's columns."""
+    melted = {name: table.melt(var_name="parameter") for name, table in tables.items()}
+    result = next(iter(melted.values()))[["parameter"]]
+    return result.assign(**{name: table["value"] for name, table in melted.items()})
+
+
+def recovery(model: BrainModel, n: int, seed: int) -> pd.DataFrame:
+    """parameter, truth, best_fit, posterior_mean, and whether the 90% interval `covered` it."""
+    rng = np.random.default_rng([seed, 7])  # apart from the draws that calibrate the intervals
+    truth = draw_stable(model, n, rng)
+    psd = simulate_epochs(model.spectrum(model.from_unit(truth), _LONG_GRID), rng)
+    found = posterior(model, FREQS, log_z(psd))
+    covered = (found.low <= truth) & (truth <= found.high)
+    return _long(
+        truth=with_combinations(model, model.from_unit(truth)),
+        best_fit=with_combinations(model, fit_spectra(model, psd, FREQS, seed=seed)["theta"].values),
+        posterior_mean=with_combinations(model, model.from_unit(found.mean)),
+        covered=pd.DataFrame(covered.astype(float), columns=model.parameter_names),
+    )
+
+
+def hopf_recovery(fitted: np.ndarray, scales: np.ndarray, seed: int) -> pd.DataFrame:
+    """The Hopf model has no prior, so a cohort's own fits stand in for the truth.
+
+    `scales` are the standard deviations of their log spectra. Outside the bands the spectrum is
+    continued flat, and the estimate is put back on the known scale.
+    """
+    curves = hopf.curve(fitted, FREQS, BANDS)
+    inside = np.isfinite(curves[0])
+    level = np.array([np.interp(_LONG_GRID, FREQS[inside], curve[inside]) for curve in curves])
+    psd = simulate_epochs(np.exp(level * scales[:, None]), np.random.default_rng(seed))
+    shapes = np.log(psd) / scales[:, None]
+    shapes += np.mean((curves - shapes)[:, inside], axis=1, keepdims=True)
+    names = [f"{band}_{name}" for band in BANDS for name in hopf.PARAMETERS]
+    estimate = fit_hopf(shapes, FREQS, BANDS)[0]
+    return _long(truth=pd.DataFrame(fitted, columns=names), best_fit=pd.DataFrame(estimate, columns=names))
+
+
+def summarise_recovery(table: pd.DataFrame) -> pd.DataFrame:
+    """Per parameter: rank correlation of each estimate with the truth, and the coverage."""
+    rows = {}
+    for name, own in table.groupby("parameter", sort=False):
+        ranks = own.filter(["truth", "best_fit", "posterior_mean"]).corr("spearman")["truth"]
+        rows[name] = ranks.drop("truth").add_prefix("recovery_").to_dict()
+        rows[name]["coverage"] = own["covered"].mean() if "covered" in own else np.nan
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+
+
+def stiffness(model: BrainModel, theta: np.ndarray, freqs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues (fit, direction) and vectors (fit, direction, parameter) of the loss's curvature.
+
+    Stiffest first, in the unit box (Gutenkunst et al. 2007).
+    """
+    steps = 1e-6 * np.diag(np.ptp(model.bounds, axis=1))
+    ahead, behind = (log_z(model.spectrum(theta[:, None] + s, freqs)) for s in (steps, -steps))
+    slopes = (ahead - behind) / 2e-6
+    values, vectors = np.linalg.eigh(slopes @ slopes.swapaxes(1, 2) / len(freqs))
+    return np.maximum(values[:, ::-1], 0), vectors.swapaxes(1, 2)[:, ::-1]
+
+
+def share_on_bound(theta: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Per parameter. Pass (low, inf) for one that is open above, and (-inf, inf) for a free one."""
+    span = np.ptp(bounds, axis=1)
+    margin = np.where(np.isfinite(span), ON_BOUND * span, 0)
+    return np.mean((theta <= bounds[:, 0] + margin) | (theta >= bounds[:, 1] - margin), axis=0)

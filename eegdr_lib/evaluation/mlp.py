@@ -1,0 +1,138 @@
+"""The MLP read-out and its Optuna search (Heiler 2025, 3.5 and Table 3.1)."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import optuna
+import torch
+from torch import nn
+
+from eegdr_lib import storage, training
+from eegdr_lib.evaluation.folds import validation_subjects
+
+BATCH_SIZE, PATIENCE, MIN_PASSES = 512, 7, 5
+SPACE = {
+    "depth": optuna.distributions.IntDistribution(2, 4),
+    "width": optuna.distributions.IntDistribution(64, 512, step=64),
+    "learning_rate": optuna.distributions.FloatDistribution(1e-5, 1e-3, log=True),
+    "dropout": optuna.distributions.FloatDistribution(0.0, 0.3),
+    "weight_decay": optuna.distributions.FloatDistribution(1e-6, 1e-2, log=True),
+    "scheduler": optuna.distributions.CategoricalDistribution(["plateau", "cosine", "none"]),
+}
+_RANDOM_TRIALS = 10  # TPE's own start-up
+# A search too short to leave its random start-up begins at a setting that is known to learn.
+_FIRST_GUESS = {
+    "depth": 2, "width": 128, "learning_rate": 1e-3, "dropout": 0.1, "weight_decay": 1e-4,
+    "scheduler": "none",
+}  # fmt: skip
+
+
+class _Dropout(nn.Dropout):
+    """The same as torch's, whose Bernoulli draws are slower on the CPU than the layers around them."""
+
+    def forward(self, values: torch.Tensor) -> torch.Tensor:
+        if not self.training:
+            return values
+        return values * torch.rand_like(values).ge_(self.p).div_(1 - self.p)
+
+
+def build(inputs: int, outputs: int, choice: dict[str, Any]) -> nn.Module:
+    layers: list[nn.Module] = []
+    for level in range(choice["depth"]):
+        width = max(16, choice["width"] >> level)
+        layers += [nn.Linear(inputs, width), nn.BatchNorm1d(width), nn.ReLU()]
+        layers.append(_Dropout(choice["dropout"]))
+        inputs = width
+    return nn.Sequential(*layers, nn.Linear(inputs, outputs))
+
+
+@dataclass(frozen=True)
+class Search:
+    trials: int = 50
+    passes: int = 100
+    seed: int = 42
+    device: str = "auto"
+
+
+def _fit(
+    choice: dict[str, Any], streams: tuple[Any, Any], shape: tuple[int, int], search: Search
+) -> tuple[nn.Module, training.History]:
+    """Batches hold the features and then the target; `shape` is (features, classes)."""
+    n_features, n_classes = shape
+
+    def loss(batch: torch.Tensor) -> torch.Tensor:
+        output, target = network(batch[:, :-1]), batch[:, -1]
+        if n_classes > 2:
+            return nn.functional.cross_entropy(output, target.long())
+        if n_classes:
+            return nn.functional.binary_cross_entropy_with_logits(output[:, 0], target)
+        return nn.functional.mse_loss(output[:, 0], target)
+
+    schedule = training.Schedule(
+        search.passes,
+        choice["learning_rate"],
+        choice["weight_decay"],
+        PATIENCE,
+        MIN_PASSES,
+        choice["scheduler"],
+    )
+    with training.seeded(search.seed):
+        network = build(n_features, n_classes if n_classes > 2 else 1, choice)
+        network.to(training.torch_device(search.device))
+        return network, training.train(network, loss, *streams, schedule)
+
+
+def _best_trial(run: Any, search: Search, journal: Path | None) -> dict[str, Any]:
+    """Finished trials are replayed from `journal`, so a resumed search equals an unbroken one."""
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=search.seed))
+    if search.trials < _RANDOM_TRIALS:
+        study.enqueue_trial(_FIRST_GUESS)
+    done = storage.read_json(journal, []) if journal else []
+    for number in range(search.trials):
+        trial = study.ask(SPACE)
+        if number >= len(done) or done[number]["choice"] != trial.params:
+            done[number:] = [{"choice": trial.params, **run(trial.params)}]
+            if journal:
+                storage.write_json(journal, done)
+        study.tell(trial, done[number]["loss"])
+    return done[study.best_trial.number]
+
+
+def predict_mlp(
+    x: np.ndarray,
+    y: np.ndarray,
+    subjects: np.ndarray,
+    new: np.ndarray,
+    n_classes: int,
+    search: Search,
+    journal: Path | None = None,
+) -> np.ndarray:
+    """As `predict_linear`. The best trial is trained again on all of x, for as many passes."""
+    centre, spread = (0.0, 1.0) if n_classes else (y.mean(), y.std() or 1.0)
+    rows = np.column_stack([x, ((y - centre) / spread).astype(x.dtype)])
+    shape, device = (x.shape[1], n_classes), training.torch_device(search.device)
+
+    def stream(chosen: np.ndarray) -> training.Stream:
+        index = np.flatnonzero(chosen)
+        index = index if len(index) > 1 else index.repeat(2)  # batch normalisation needs two
+        return training.Stream(rows, index, BATCH_SIZE, device)
+
+    aside = validation_subjects(subjects, training.VALIDATION_SHARE, search.seed)
+    streams = stream(~aside), stream(aside)
+
+    def run(choice: dict[str, Any]) -> dict[str, Any]:
+        history = _fit(choice, streams, shape, search)[1]
+        return {"loss": history.validation[history.best - 1], "passes": history.best}
+
+    best = _best_trial(run, search, journal)
+    everything = stream(np.ones(len(y), bool)), None
+    network, _ = _fit(best["choice"], everything, shape, replace(search, passes=best["passes"]))
+    with training.seeded(search.seed):
+        output = torch.from_numpy(training.apply(network, network, new, BATCH_SIZE)).double()
+    if not n_classes:
+        return output[:, 0].numpy() * spread + centre
+    logits = torch.cat([0 * output, output], dim=1) if n_classes == 2 else output
+    return logits.softmax(dim=1).numpy()

@@ -1,0 +1,86 @@
+"""Running a method over the epoch store, in pieces that survive an interruption."""
+
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from eegdr_lib import storage
+from eegdr_lib.arrays import blocks
+from eegdr_lib.engine import run_alone, run_tasks
+from eegdr_lib.methods.base import Method
+
+REPORTED_EPOCHS = 4
+
+
+class EpochArray:
+    """Some epochs of one variable of the store, read when indexed."""
+
+    def __init__(self, store: Path, variable: str, rows: np.ndarray | None = None) -> None:
+        import zarr
+
+        self._array = zarr.open_array(store / variable, mode="r", zarr_format=2)
+        self._rows = np.arange(self._array.shape[0]) if rows is None else rows
+        self.shape = (len(self._rows), *self._array.shape[1:])
+        self.ndim = len(self.shape)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
+        return self._array.oindex[self._rows[rows]]
+
+
+def _encode_block(method: Method, store: Path, rows: slice) -> xr.Dataset:
+    started = time.thread_time()
+    part = method.encode(EpochArray(store, method.source)[rows])
+    return part.assign_attrs(seconds=time.thread_time() - started)
+
+
+def _fit_fold(method: Method, store: Path, subjects: np.ndarray, held_out: np.ndarray) -> xr.Dataset:
+    from sklearn.base import clone
+
+    started = time.thread_time()
+    training, evaluation = np.flatnonzero(~held_out), np.flatnonzero(held_out)
+    fitted = clone(method).fit(EpochArray(store, method.source, training), groups=subjects[training])
+    everything = EpochArray(store, method.source)
+    examples = evaluation[np.linspace(0, len(evaluation) - 1, REPORTED_EPOCHS).astype(int)]
+    part = fitted.encode_in_blocks(everything).merge(fitted.report(everything[examples]))
+    return part.assign_attrs(seconds=time.thread_time() - started)
+
+
+def _gather(files: list[Path], learns: bool) -> xr.Dataset:
+    from eegdr_lib.methods.base import join
+
+    parts = [storage.load_dataset(file) for file in files]
+    if learns:  # folds train for different numbers of passes, so curves are padded
+        result = xr.concat(parts, "fold", data_vars="all", coords="minimal", join="outer")
+    else:
+        result = join(parts)
+        result["z"] = result["z"].expand_dims("fold")
+    result.attrs = {"seconds": sum(part.attrs["seconds"] for part in parts)}
+    for name in result.coords:
+        if result[name].dtype.kind == "U":
+            result[name] = result[name].astype(object)
+    return result
+
+
+def extract(
+    name: str, method: Method, store: Path, subjects: np.ndarray, held_out: Any, pieces: Path
+) -> xr.Dataset:
+    """Latents of every epoch. Finished blocks or folds wait in the folder `pieces`."""
+    items: list[Any]
+    if method.learns:
+        items, work = list(held_out), partial(_fit_fold, method, store, subjects)
+    else:
+        run_alone(method.fit, EpochArray(store, method.source))
+        items = list(blocks(len(subjects), method.block_size))
+        work = partial(_encode_block, method, store)
+    files = [pieces / f"{number:06}.npz" for number in range(len(items))]
+    todo = [number for number, file in enumerate(files) if not file.exists()]
+    for index, part in run_tasks(work, [items[number] for number in todo], name):
+        storage.save_dataset(files[todo[index]], part)
+    return _gather(files, method.learns)

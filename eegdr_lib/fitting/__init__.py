@@ -1,0 +1,1 @@
+"""Batched optimisers and compiled CPU kernels."""

@@ -1,0 +1,76 @@
+"""The Hopf fit: for each band, every centre and width at once, as one matrix product."""
+
+from typing import Any
+
+import numpy as np
+
+from eegdr_lib.arrays import Array, blocks, like, namespace, rows_that_fit, to_numpy
+from eegdr_lib.errors import InputError
+from eegdr_lib.models import hopf
+from eegdr_lib.spectra import in_band
+
+N_CENTRES, N_WIDTHS = 60, 40
+
+
+def grid(low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+    """The centres and widths of a band's 2,400 candidates."""
+    centres, widths = np.linspace(low, high, N_CENTRES), np.linspace(*hopf.WIDTHS, N_WIDTHS)
+    return np.repeat(centres, N_WIDTHS), np.tile(widths, N_CENTRES)
+
+
+class _Band:
+    def __init__(self, freqs: np.ndarray, band: tuple[float, float], example: Array) -> None:
+        centres, widths = grid(*band)
+        peaks = hopf.lorentzian(freqs[:, None], centres, widths)
+        level = peaks.mean(axis=0)
+        norm = np.linalg.norm(peaks - level, axis=0)
+        self.centres, self.widths, self.level, self.norm, self.unit_peaks = (
+            like(values, example) for values in (centres, widths, level, norm, (peaks - level) / norm)
+        )
+
+    def fit(self, y: Array, free_baseline: bool) -> Array:
+        """(n, bins) -> (n, 4): the least-squares A >= 0, f0, gamma and baseline."""
+        xp, n = namespace(y), y.shape[1]
+        mean, along = xp.mean(y, axis=1, keepdims=True), y @ self.unit_peaks
+        if free_baseline:
+            best = xp.argmax(along, axis=1)
+            size = xp.clip(xp.max(along, axis=1), min=0.0) / xp.take(self.norm, best)
+            baseline = mean[:, 0] - size * xp.take(self.level, best)
+        else:
+            sizes = xp.clip(along, min=0.0) / self.norm
+            with_peak = along * self.norm + n * mean * self.level
+            through_zero = xp.clip(with_peak, min=0.0) / (self.norm**2 + n * self.level**2)
+            allowed = mean >= sizes * self.level
+            explained = xp.where(allowed, (sizes * self.norm) ** 2 + n * mean**2, through_zero * with_peak)
+            best = xp.argmax(explained, axis=1)
+            flat = xp.reshape(xp.where(allowed, sizes, through_zero), (-1,))
+            size = xp.take(flat, best + xp.arange(y.shape[0], dtype=best.dtype) * along.shape[1])
+            baseline = xp.clip(mean[:, 0] - size * xp.take(self.level, best), min=0.0)
+        return xp.stack([size, xp.take(self.centres, best), xp.take(self.widths, best), baseline], axis=1)
+
+
+def fit_hopf(
+    shapes: np.ndarray,
+    freqs: np.ndarray,
+    bands: dict[str, tuple[float, float]],
+    free_baseline: bool = True,
+    xp: Any = np,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Log-z spectra (n, n_freqs) -> theta (n, 4 x bands), and R² over the bins in the bands."""
+    inside = {name: in_band(freqs, *band) for name, band in bands.items()}
+    for name, bins in inside.items():
+        if bins.sum() < 4:
+            raise InputError(f"The band {name} {bands[name]} holds {bins.sum()} bins; 4 are needed.")
+    coverage = np.sum(list(inside.values()), axis=0)
+    if coverage.max() > 1:
+        raise InputError(f"The bands must not overlap: {bands}.")
+    theta = np.empty((len(shapes), len(bands), 4))
+    at_once = rows_that_fit(xp, 64 * N_CENTRES * N_WIDTHS, on_cpu=64)
+    for index, (name, bins) in enumerate(inside.items()):
+        y = xp.asarray(np.ascontiguousarray(shapes[:, bins], float))
+        band = _Band(freqs[bins], bands[name], y)
+        for rows in blocks(len(shapes), at_once):
+            theta[rows, index] = to_numpy(band.fit(y[rows, :], free_baseline))
+    flat, data = theta.reshape(len(shapes), 4 * len(bands)), shapes[:, coverage > 0]
+    errors = hopf.curve(flat, freqs, bands)[:, coverage > 0] - data
+    return flat, 1 - np.mean(errors**2, axis=1) / np.maximum(data.var(axis=1), 1e-20)

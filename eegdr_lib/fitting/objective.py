@@ -1,0 +1,80 @@
+"""What an optimiser minimises: the mean squared error between log-z spectra, where stable.
+
+Optimisers move in the unit box. `ArrayObjective` runs any model on any array library;
+`CompiledObjective` gives the same numbers, faster, for a model that has a kernel.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from eegdr_lib.arrays import Array, blocks, namespace
+from eegdr_lib.fitting import kernels
+from eegdr_lib.models.base import BrainModel
+from eegdr_lib.models.corticothalamic import NEAR_ZERO
+from eegdr_lib.spectra import log_z
+
+UNSTABLE = 10.0  # added to a loss, which is at most 4
+
+
+class ArrayObjective:
+    def __init__(self, model: BrainModel, freqs: np.ndarray, xp: Any = np) -> None:
+        self.model, self.freqs, self.xp = model, freqs, xp
+
+    def targets(self, shapes: np.ndarray) -> Array:
+        """Log-z spectra (fit, n_freqs) as `losses` wants them."""
+        return self.xp.asarray(shapes)
+
+    def losses(self, positions: Array, targets: Array) -> Array:
+        """(fit, candidate, n_params) -> (fit, candidate)."""
+        xp, theta = namespace(positions), self.model.from_unit(positions)
+        errors = log_z(self.model.spectrum(theta, self.freqs)) - targets[:, None, :]
+        loss = xp.mean(errors * errors, axis=-1)
+        loss = xp.where(self.model._seems_stable(theta), loss, loss + UNSTABLE)
+        return xp.where(xp.isfinite(loss), loss, xp.full_like(loss, 2 * UNSTABLE))
+
+    def shapes(self, positions: np.ndarray) -> np.ndarray:
+        """Log-z spectra (n, n_freqs)."""
+        theta = self.model.from_unit(positions)
+        pieces = [self.model.spectrum(theta[rows], self.freqs) for rows in blocks(len(theta), 128)]
+        return log_z(np.concatenate(pieces))
+
+    def surely_stable(self, positions: np.ndarray) -> np.ndarray:
+        """The last word on stability, in float64."""
+        theta = self.model.from_unit(positions)
+        if (kernel := kernels.KERNELS.get(type(self.model))) is None:
+            return np.asarray(self.model.is_stable(theta))
+        return kernels.surely_stable(kernel, theta)
+
+
+class CompiledObjective(ArrayObjective):
+    def __init__(self, model: BrainModel, freqs: np.ndarray) -> None:
+        super().__init__(model, freqs)
+        # The winding count needs 0 to 45 Hz whatever is fitted, and vectors want multiples of 32.
+        below = np.r_[NEAR_ZERO, np.arange(0.25, freqs[0], 0.25)]
+        below = below[below < freqs[0]]
+        above = np.arange(freqs[-1] + 0.25, 45.1, 0.25)
+        grid = np.r_[below, freqs, above]
+        grid = np.r_[grid, grid[-1] + 0.5 * np.arange(1, -len(grid) % 32 + 1)].astype(np.float32)
+        self._data = slice(len(below), len(below) + len(freqs))
+        mask = np.zeros_like(grid)
+        mask[self._data] = 1
+        low, high = model.bounds.T.copy()
+        self.problem = kernels.KERNELS[type(model)], low, high - low, grid, mask, len(freqs)
+
+    def targets(self, shapes: np.ndarray) -> np.ndarray:
+        padded = np.zeros((len(shapes), len(self.problem[3])), np.float32)
+        padded[:, self._data] = shapes
+        return padded
+
+    def losses(self, positions: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        return kernels.losses(self.problem, np.ascontiguousarray(positions), targets, UNSTABLE)
+
+    def shapes(self, positions: np.ndarray) -> np.ndarray:
+        return kernels.shapes(self.problem, np.ascontiguousarray(positions))[0][:, self._data]
+
+
+def best_objective(model: BrainModel, freqs: np.ndarray, xp: Any = np) -> ArrayObjective:
+    if xp is np and type(model) in kernels.KERNELS:
+        return CompiledObjective(model, freqs)
+    return ArrayObjective(model, freqs, xp)

@@ -1,0 +1,72 @@
+"""The fits as one would first write them: the baselines that speed and accuracy are measured on."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from eegdr_lib.fitting.hopf_grid import grid
+from eegdr_lib.fitting.objective import UNSTABLE
+from eegdr_lib.models import corticothalamic as ctm
+from eegdr_lib.models.base import BrainModel
+from eegdr_lib.spectra import in_band
+
+_ORDERS = np.arange(-10, 11) ** 2
+_K_SQUARED = (2 * np.pi / ctm.CORTEX_SIDE) ** 2 * np.add.outer(_ORDERS, _ORDERS).reshape(-1, 1)
+_SKULL = np.exp(-_K_SQUARED / ctm.SKULL_CUTOFF**2)
+
+
+def ctm_over_all_modes(theta: np.ndarray, freqs: np.ndarray) -> tuple[np.ndarray, bool]:
+    """One spectrum from all 441 modes, and stability from the phase of Q on the same grid."""
+    g_ee, g_ei, g_ese, g_esre, g_srs, alpha, beta, t0 = theta
+    below = np.r_[ctm.NEAR_ZERO, 0.25, 0.5, 0.75]
+    iw = 2j * np.pi * np.r_[below, freqs]
+    synapse = 1 / ((1 - iw / alpha) * (1 - iw / beta))
+    thalamus, cortex, wave = 1 - synapse**2 * g_srs, 1 - synapse * g_ei, (1 - iw / ctm.GAMMA) ** 2
+    delayed = (synapse**2 * g_ese + synapse**3 * g_esre) * np.exp(iw * t0) / thalamus
+    q = wave - (synapse * g_ee + delayed) / cortex
+    stable = q[0].real > 0 and abs(np.angle(q[1:] / wave[1:] * wave[:-1] / q[:-1]).sum()) < np.pi
+    drive, q = np.abs(synapse**2 / (thalamus * cortex))[len(below) :] ** 2, q[len(below) :]
+    waves = _SKULL / np.abs(_K_SQUARED * ctm.AXON_RANGE**2 + q) ** 2
+    return drive * waves.sum(axis=0), stable
+
+
+def jansen_rit_with_roots(theta: np.ndarray, freqs: np.ndarray) -> tuple[np.ndarray, bool]:
+    """One spectrum, and stability from the roots of its denominator."""
+    c1, size_e, size_i, a, b, slope = theta
+    s = 2j * np.pi * freqs
+    excite, inhibit = size_e * a / (s + a) ** 2, size_i * b / (s + b) ** 2
+    power = np.abs(excite / (1 - (slope * c1) ** 2 * excite * (0.8 * excite - inhibit / 16))) ** 2
+    u, v = np.array([1, 2 * a, a * a]), np.array([1, 2 * b, b * b])
+    denominator = np.convolve(np.convolve(u, u), v)
+    denominator[4:] -= (slope * c1) ** 2 * size_e * a * (0.8 * size_e * a * v - size_i * b * u / 16)
+    return power, bool(np.roots(denominator).real.max() < 0)
+
+
+def numpy_loss(model: BrainModel, freqs: np.ndarray, shape: np.ndarray) -> Callable[..., float]:
+    evaluate = {"ctm": ctm_over_all_modes, "jansen_rit": jansen_rit_with_roots}[model.name]
+    low, high = model.bounds.T
+
+    def loss(position: np.ndarray) -> float:
+        power, stable = evaluate(low + position * (high - low), freqs)
+        level = np.log(power)
+        error = np.mean(((level - level.mean()) / level.std() - shape) ** 2)
+        return float(error) + (0.0 if stable else UNSTABLE)
+
+    return loss
+
+
+def hopf_by_loop(shape: np.ndarray, freqs: np.ndarray, bands: dict[str, tuple[float, float]]) -> float:
+    """R² of one log-z spectrum, with a least-squares solve for every centre and width."""
+    error, fitted = 0.0, []
+    for band in bands.values():
+        f, y = freqs[in_band(freqs, *band)], shape[in_band(freqs, *band)]
+        design, least = np.ones((len(f), 2)), float(np.sum((y - y.mean()) ** 2))
+        for centre, width in zip(*grid(*band)):
+            design[:, 0] = 1 / ((f - centre) ** 2 + width**2)
+            (size, _), residual, *_ = np.linalg.lstsq(design, y)
+            if size >= 0:
+                least = min(least, residual[0])
+        error += least
+        fitted.append(y)
+    data = np.concatenate(fitted)
+    return float(1 - error / (len(data) * data.var()))

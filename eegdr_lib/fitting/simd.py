@@ -1,0 +1,51 @@
+"""Elementary functions in float32 that the compiler can vectorise, as libm's cannot be."""
+
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+
+f32 = np.float32
+# Not "nnan" or "ninf": a candidate at a pole must compare as worse, not as anything.
+FAST = {"reassoc", "contract", "arcp", "nsz", "afn"}
+compiled = numba.njit(cache=True, nogil=True, fastmath=FAST, error_model="numpy")
+inlined = numba.njit(inline="always", fastmath=FAST, error_model="numpy")
+exact = numba.njit(cache=True, nogil=True, error_model="numpy")
+
+
+@intrinsic
+def _split(context: Any, value: Any) -> Any:
+    """A positive float32 as (m, e), with value = m 2^e and m between sqrt(1/2) and sqrt(2)."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integer, single = ir.IntType(32), ir.FloatType()
+        bits = builder.bitcast(arguments[0], integer)
+        exponent = builder.ashr(builder.sub(bits, integer(0x3F3504F3)), integer(23))
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, integer(23))), single)
+        parts = mantissa, builder.sitofp(exponent, single)
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return numba.types.UniTuple(numba.float32, 2)(numba.float32), generate
+
+
+@inlined
+def log(value: Any) -> Any:
+    mantissa, exponent = _split(value)
+    s = (mantissa - f32(1)) / (mantissa + f32(1))
+    s2 = s * s
+    series = f32(2) + s2 * (f32(2 / 3) + s2 * (f32(2 / 5) + s2 * f32(2 / 7)))
+    return s * series + exponent * f32(0.6931471805599453)
+
+
+@inlined
+def cos_sin_of_turns(turns: Any) -> Any:
+    """cos and sin of 2 pi turns: Taylor series at half the angle, then the double-angle rule."""
+    x = f32(np.pi) * (turns - np.rint(turns))
+    x2 = x * x
+    s = f32(1 / 120) + x2 * (f32(-1 / 5040) + x2 * (f32(1 / 362880) + x2 * f32(-1 / 39916800)))
+    sine = x * (f32(1) + x2 * (f32(-1 / 6) + x2 * s))
+    c = f32(1 / 24) + x2 * (f32(-1 / 720) + x2 * (f32(1 / 40320) + x2 * f32(-1 / 3628800)))
+    cosine = f32(1) + x2 * (f32(-1 / 2) + x2 * c)
+    return cosine * cosine - sine * sine, f32(2) * sine * cosine

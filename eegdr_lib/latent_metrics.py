@@ -1,0 +1,135 @@
+"""Quality and similarity of a study's latents: on each fold's held-out epochs, then averaged."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from eegdr_lib.arrays import blocks
+from eegdr_lib.comparison import depends_on, fold_latents, stack, targets
+from eegdr_lib.errors import require_choice
+from eegdr_lib.evaluation import geometry, quality
+from eegdr_lib.extraction import EpochArray
+from eegdr_lib.spectra import log_z
+from eegdr_lib.study import Study
+
+MAX_EPOCHS, MAX_FOR_DISTANCES = 10_000, 5_000  # Heiler's caps
+MIN_EPOCHS = 4
+SCALINGS = ("raw", "standardised")
+
+
+def _sample(rows: np.ndarray, limit: int, seed: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(seed).permutation(rows)[:limit])
+
+
+def evaluated_rows(study: Study, split: str = "eval") -> dict[int, np.ndarray]:
+    """Per fold, the epochs that are measured. The caps are shared out over the folds."""
+    require_choice("split", split, ["eval", "train"])
+    masks = study.held_out if split == "eval" else ~study.held_out
+    rows = [_sample(np.flatnonzero(mask), MAX_EPOCHS // len(masks), study.seed) for mask in masks]
+    return {fold: own for fold, own in enumerate(rows) if len(own) >= MIN_EPOCHS}
+
+
+def reference_space(study: Study, rows: np.ndarray, group: str) -> np.ndarray:
+    """Log-z spectra: averaged over channels for the small group, side by side for the medium."""
+    psd = EpochArray(study.path / "epochs.zarr", "psd", rows)
+    pieces = (log_z(psd[some]) for some in blocks(len(rows), 512))
+    return np.concatenate([p.mean(1) if group == "small" else p.reshape(len(p), -1) for p in pieces])
+
+
+def _training(study: Study, z: np.ndarray, fold: int) -> np.ndarray:
+    return z[~study.held_out[fold]] if not study.held_out[fold].all() else z
+
+
+def _quality(study: Study, split: str, item: tuple[str, int]) -> pd.DataFrame:
+    method, fold = item
+    store, labels, seed = study.latents(method), study.labels, study.seed
+    z, rows = fold_latents(study, method, fold), evaluated_rows(study, split)[fold]
+    training, near = _training(study, z, fold), _sample(rows, MAX_FOR_DISTANCES, seed)
+    recordings = labels["recording"].to_numpy()[rows]
+    unit_free = {
+        "latent_size": z.shape[1],
+        "hsic": quality.mean_hsic(z[rows]),
+        "icc": np.median(quality.intraclass_correlation(z[rows].astype(float), recordings)),
+    }
+    if "r2" in store:
+        r2 = store["r2"][fold] if "fold" in store["r2"].dims else store["r2"]
+        unit_free["fit_r2"] = r2.values[rows].mean()
+    by_task = {}
+    for task in study.tasks.values():
+        y, known = targets(labels, task)
+        own = rows[known[rows]]
+        by_task[task.name] = quality.information(z[own], y[own], bool(task.classes), seed)
+
+    table, reference = [], reference_space(study, near, store.attrs["group"])
+    for scaling in SCALINGS:
+        scale = partial(geometry.standardise, reference=training) if scaling != "raw" else np.float64
+        values = unit_free | quality.dimensionality(scale(z[rows]), scale(training))
+        values |= geometry.preservation(reference, scale(z[near]))
+        values |= quality.cluster_indices(scale(z[rows]), seed)
+        for name, found in {"": values, **by_task}.items():
+            table += [(method, metric, float(v), scaling, name) for metric, v in found.items()]
+    return pd.DataFrame(table, columns=["method", "metric", "value", "scaling", "task"])
+
+
+def _mean_over_folds(tables: list[pd.DataFrame], columns: list[str]) -> pd.DataFrame:
+    keys = [column for column in columns if column != "value"]
+    table = stack(tables, columns).astype({"value": float})
+    return table.groupby(keys, sort=False, as_index=False)["value"].mean().dropna()[columns]
+
+
+def quality_table(study: Study, methods: Sequence[str], split: str = "eval") -> pd.DataFrame:
+    """The rows of quality.csv. A metric that ignores units is the same under both scalings."""
+    folds = evaluated_rows(study, split)
+    work = {(m, fold): [depends_on(study, [m]), fold, split] for m in methods for fold in folds}
+    tables = study._cached_tables(partial(_quality, study, split), work, "latent quality")
+    columns = ["method", "metric", "value", "scaling", "task"]
+    return quality.add_composites(_mean_over_folds(list(tables.values()), columns))
+
+
+def _similarity(study: Study, methods: list[str], split: str, item: tuple[int, str]) -> pd.DataFrame:
+    fold, scaling = item
+    rows, latents = _sample(evaluated_rows(study, split)[fold], MAX_FOR_DISTANCES, study.seed), []
+    for method in methods:
+        z = fold_latents(study, method, fold)
+        raw = z[rows].astype(float)
+        latents.append(raw if scaling == "raw" else geometry.standardise(raw, _training(study, z, fold)))
+    return geometry.similarity(methods, latents).assign(scaling=scaling)
+
+
+def similarity_table(study: Study, methods: Sequence[str], split: str = "eval") -> pd.DataFrame:
+    """The rows of similarity.csv."""
+    folds = evaluated_rows(study, split) if len(methods) > 1 else {}
+    inputs = depends_on(study, methods)
+    work = {(fold, scaling): [inputs, fold, scaling, split] for fold in folds for scaling in SCALINGS}
+    tables = study._cached_tables(partial(_similarity, study, list(methods), split), work, "similarity")
+    return _mean_over_folds(list(tables.values()), ["method_a", "method_b", "metric", "value", "scaling"])
+
+
+def variances(study: Study, methods: Sequence[str]) -> pd.DataFrame:
+    """Per dimension, in the first fold: training and evaluation variance, and principal shares."""
+    tables = []
+    for method in methods:
+        z = fold_latents(study, method, 0)
+        training = _training(study, z, 0)
+        columns = {"train": training.var(axis=0), "eval": z[study.held_out[0]].var(axis=0)}
+        shares = quality.principal_variances(training)
+        tables.append(pd.DataFrame(columns).assign(method=method, principal_share=shares))
+    return pd.concat(tables, ignore_index=True)
+
+
+def fit_table(study: Study, methods: Sequence[str]) -> pd.DataFrame:
+    """Heiler's Table A.1, over all epochs, for the methods that fit a model to spectra."""
+    rows = {}
+    for method in methods:
+        store = study.latents(method)
+        if "r2" in store and "fold" not in store["r2"].dims:
+            r2 = store["r2"].values
+            rows[method] = {
+                "mean R²": r2.mean(),
+                "5th percentile": np.percentile(r2, 5),
+                "mean 1 − R²": 1 - r2.mean(),
+                "ms per epoch": 1000 * store.attrs["seconds"] / len(r2),
+            }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")

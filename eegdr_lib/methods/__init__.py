@@ -1,0 +1,1 @@
+"""Whatever turns epochs into latents: one interface, one registry."""

@@ -1,0 +1,67 @@
+"""An autoencoder of single log-z spectra (Heiler 2025, 3.4.8)."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import nn
+
+from eegdr_lib.errors import require_range
+from eegdr_lib.methods.base import SpectralMethod
+from eegdr_lib.methods.network import NetworkMethod, reconstructions
+from eegdr_lib.spectra import log_z
+
+
+def _stack(widths: list[int]) -> nn.Module:
+    layers = [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), nn.ELU())]
+    return nn.Sequential(*layers[:-1])
+
+
+class _Autoencoder(nn.Module):
+    def __init__(self, bins: int, size: int) -> None:
+        super().__init__()
+        self.encode, self.decode = _stack([bins, 128, 64, size]), _stack([size, 64, 128, bins])
+
+    def forward(self, shapes: torch.Tensor) -> torch.Tensor:
+        return self.decode(self.encode(shapes))
+
+    def loss(self, shapes: torch.Tensor) -> torch.Tensor:
+        return nn.functional.mse_loss(self(shapes), shapes)
+
+
+class PsdAutoencoder(NetworkMethod, SpectralMethod):
+    batch_size = 128
+
+    def __init__(
+        self,
+        per_channel: bool = False,
+        size: int = 8,
+        passes: int = 100,
+        device: str = "auto",
+        random_state: int = 42,
+        freqs: Any = None,
+        channels: Any = None,
+    ) -> None:
+        self.per_channel, self.size, self.passes, self.device = per_channel, size, passes, device
+        self.random_state, self.freqs, self.channels = random_state, freqs, channels
+
+    def _build(self, shape: tuple[int, ...]) -> nn.Module:
+        require_range("size", self.size, 1, shape[-1])
+        return _Autoencoder(shape[-1], self.size)
+
+    def _prepare(self, X: np.ndarray) -> np.ndarray:
+        return self.training_shapes(X)
+
+    def encode(self, X: np.ndarray) -> xr.Dataset:
+        shapes = log_z(self.spectra(X))
+        z = self._apply(self.network_.encode, shapes)
+        errors = self._apply(self.network_.decode, z) - shapes
+        names = [f"z{index + 1}" for index in range(self.size)]
+        return self.package(X, z, names, r2=1 - np.mean(errors**2, axis=1))
+
+    def report(self, X: np.ndarray) -> xr.Dataset:
+        shapes = log_z(self.spectra(X[:, -1:] if self.per_channel else X))
+        examples = reconstructions(shapes, self._apply(self.network_, shapes), self.grid)
+        return super().report(X).merge(examples)

@@ -1,0 +1,63 @@
+"""Every built-in method by name. Classes are imported when a method is made, not before."""
+
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any
+
+from eegdr_lib.errors import require_choice
+
+GROUPS = ("small", "medium")  # Heiler's weight classes: the averaged spectrum, or every channel
+
+
+@dataclass(frozen=True)
+class Entry:
+    target: str  # "module:Class" within eegdr_lib
+    family: str
+    chapter: str
+    group: str = "medium"
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+def _both(stem: str, target: str, family: str, chapter: str, **settings: Any) -> dict[str, Entry]:
+    return {
+        f"{stem}_avg": Entry(target, family, chapter, "small", settings),
+        f"{stem}_pc": Entry(target, family, chapter, "medium", {**settings, "per_channel": True}),
+    }
+
+
+_FIT, _MODEL, _HYBRID = "methods.brain:ModelFit", "brain model", "hybrid"
+_LEARNED, _CRAFTED = "data-driven", "hand-crafted"
+BENCHMARK = {
+    **_both("ctm_cma", _FIT, _MODEL, "corticothalamic", model="ctm"),
+    **_both("ctm_lm", _FIT, _MODEL, "corticothalamic", model="ctm", optimiser="lm"),
+    **_both("ctm_post", "methods.brain:PosteriorMean", _MODEL, "corticothalamic"),
+    **_both("ctm_nn", "methods.amortised:AmortisedFit", _HYBRID, "amortised"),
+    **_both("jr", _FIT, _MODEL, "jansen_rit", model="jansen_rit"),
+    **_both("wong_wang", _FIT, _MODEL, "wong_wang", model="wong_wang"),
+    **_both("hopf", "methods.brain:HopfFit", _MODEL, "hopf"),
+    **_both("pca", "methods.pca:SpectralPca", _LEARNED, "baselines"),
+    **_both("psd_ae", "methods.psd_autoencoder:PsdAutoencoder", _LEARNED, "baselines"),
+    "eegnet": Entry("methods.eegnet:EegNet", _LEARNED, "baselines"),
+    "riemann": Entry("methods.features:Riemann", _LEARNED, "baselines"),
+    "c22": Entry("methods.features:Catch22", _CRAFTED, "baselines"),
+    **_both("bandpower", "methods.features:BandPower", _CRAFTED, "baselines"),
+    "specparam_avg": Entry("methods.features:Specparam", _CRAFTED, "baselines", "small"),
+}
+# Compared only when asked for by name.
+COMPANIONS = {
+    "vaeeg": Entry("companions.seizure_vae.method:Vaeeg", _LEARNED, "baselines"),
+    "phase_ae": Entry("companions.phase_states.method:PhaseAutoencoder", _LEARNED, "baselines"),
+    "lfads": Entry("companions.lfads.method:LfadsFactors", _LEARNED, "baselines"),
+    "vq_codes": Entry("companions.vqgan.method:VqCodes", _LEARNED, "baselines"),
+}
+METHODS = BENCHMARK | COMPANIONS
+
+
+def make_method(name: str, **settings: Any) -> Any:
+    """The method `name` as an unfitted scikit-learn transformer."""
+    require_choice("method", name, METHODS)
+    module, class_name = METHODS[name].target.split(":")
+    method = getattr(import_module(f"eegdr_lib.{module}"), class_name)(**METHODS[name].settings)
+    for setting in settings:
+        require_choice(f"{name} setting", setting, method.get_params())
+    return method.set_params(**settings)

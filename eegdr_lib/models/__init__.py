@@ -1,0 +1,1 @@
+"""One file per brain model: parameters, spectrum, stability. Physics only."""

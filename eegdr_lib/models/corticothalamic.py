@@ -1,0 +1,89 @@
+"""The corticothalamic neural field (Robinson et al. 2001, 2002), linearised."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from eegdr_lib.arrays import Array, as_floats, blocks, like, namespace
+from eegdr_lib.models.base import BrainModel, Parameter, as_complex, squared_modulus
+
+GAMMA = 116.0  # /s, cortical damping
+AXON_RANGE = 0.086  # m
+SKULL_CUTOFF = 10.0  # /m, volume conduction hides finer waves
+CORTEX_SIDE = 0.5  # m
+
+
+def _modes() -> list[tuple[float, float]]:
+    """(k² r², weight) for each m² + n² up to 8. The other modes add about 1e-4 of the power."""
+    counts = Counter(m * m + n * n for m in range(-2, 3) for n in range(-2, 3))
+    k_squared = {order: order * (2 * math.pi / CORTEX_SIDE) ** 2 for order in sorted(counts)}
+    return [
+        (k2 * AXON_RANGE**2, counts[order] * math.exp(-k2 / SKULL_CUTOFF**2))
+        for order, k2 in k_squared.items()
+    ]
+
+
+MODES = _modes()
+# Fits crowd the boundary where D(0) = 0, so the lowest frequencies are resolved finely.
+NEAR_ZERO = np.array([0.0, 1e-4, 1e-3, 4e-3, 0.01, 0.02, 0.04, 0.08, 0.125, 0.18])
+_COARSE = np.r_[NEAR_ZERO, np.arange(0.25, 45, 0.25), np.geomspace(45, 2000, 30)]
+_FINE = np.r_[NEAR_ZERO[:6], np.arange(0.04, 45, 0.04), np.geomspace(45, 5000, 200)]
+
+
+class Corticothalamic(BrainModel):
+    name = "ctm"
+    parameters = (
+        Parameter("G_ee", 0, 30, "", "excitation within the cortex"),
+        Parameter("G_ei", -30, 0, "", "inhibition within the cortex"),
+        Parameter("G_ese", 0, 10, "", "excitatory loop: cortex, relay nuclei, cortex"),
+        Parameter("G_esre", -10, 0, "", "inhibitory loop through the reticular nucleus"),
+        Parameter("G_srs", -1, 0, "", "loop within the thalamus"),
+        Parameter("alpha", 10, 100, "1/s", "decay rate of the cell-body potential"),
+        Parameter("beta", 100, 400, "1/s", "rise rate of the cell-body potential"),
+        Parameter("t0", 0.01, 0.2, "s", "delay from cortex to thalamus and back"),
+    )
+
+    def _response(self, theta: Array, freqs: Array) -> tuple[Array, Array, Array]:
+        """L, the local loops (1 - L² G_srs)(1 - L G_ei), and D = local loops x Q."""
+        real = self.columns(theta)
+        g_ee, g_ei, g_ese, g_esre, g_srs, alpha, beta, t0 = map(as_complex, real)
+        iw = 2j * math.pi * as_complex(like(freqs, real[0]))
+        synapse = 1 / ((1 - iw / alpha) * (1 - iw / beta))
+        twice = synapse * synapse
+        thalamus = 1 - twice * g_srs
+        local = thalamus * (1 - synapse * g_ei)
+        delayed = twice * (g_ese + synapse * g_esre) * namespace(iw).exp(iw * t0)
+        return synapse, local, local * (1 - iw / GAMMA) ** 2 - synapse * g_ee * thalamus - delayed
+
+    def spectrum(self, theta: Array, freqs: Array) -> Array:
+        synapse, local, dispersion = self._response(theta, freqs)
+        waves = sum(weight / squared_modulus(k2r2 * local + dispersion) for k2r2, weight in MODES)
+        return squared_modulus(synapse) ** 2 * waves
+
+    def _winds_as_if_stable(self, theta: Array, freqs: np.ndarray) -> Array:
+        """D has no zero in the upper half plane if its phase only falls by the wave term's pi."""
+        dispersion = self._response(theta, freqs)[2]
+        xp = namespace(dispersion)
+        steps = dispersion[..., 1:] * xp.conj(dispersion[..., :-1])
+        turned = xp.sum(xp.atan2(xp.imag(steps), xp.real(steps)), axis=-1)
+        return (xp.real(dispersion[..., 0]) > 0) & (xp.abs(turned + math.pi) < math.pi / 2)
+
+    def is_stable(self, theta: Array) -> Array:
+        theta = as_floats(theta)
+        xp = namespace(theta)
+        rows = xp.reshape(xp.astype(theta, xp.float64), (-1, theta.shape[-1]))
+        pieces = list(blocks(rows.shape[0], 64)) or [slice(None)]
+        stable = xp.concat([self._winds_as_if_stable(rows[piece, :], _FINE) for piece in pieces])
+        return xp.reshape(stable, theta.shape[:-1])
+
+    def _seems_stable(self, theta: Array) -> Array:
+        return self._winds_as_if_stable(theta, _COARSE)
+
+    def loop_gains(self, theta: Array) -> Array:
+        """(..., 3): cortical X, corticothalamic Y, intrathalamic Z. Stability needs X + Y < 1."""
+        g_ee, g_ei, g_ese, g_esre, g_srs, alpha, beta, _ = self.columns(theta)
+        x = g_ee / (1 - g_ei)
+        y = (g_ese + g_esre) / ((1 - g_srs) * (1 - g_ei))
+        z = -g_srs * alpha * beta / (alpha + beta) ** 2
+        return namespace(x).concat([x, y, z], axis=-1)

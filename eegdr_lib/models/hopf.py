@@ -1,0 +1,27 @@
+"""A noise-driven Stuart-Landau oscillator below its Hopf bifurcation, one for each band.
+
+Its spectrum is a Lorentzian (Deco et al. 2017), which Heiler (2025, 3.4.5) fits to the log-z
+spectrum. A width above 0 is a damped oscillation, so every fit is stable.
+"""
+
+import numpy as np
+
+from eegdr_lib.arrays import Array
+from eegdr_lib.spectra import in_band
+
+PARAMETERS = ("A", "f0", "gamma", "baseline")
+WIDTHS = (0.2, 8.0)  # Hz
+
+
+def lorentzian(freqs: Array, centre: Array, width: Array) -> Array:
+    return 1 / ((freqs - centre) ** 2 + width**2)
+
+
+def curve(theta: np.ndarray, freqs: np.ndarray, bands: dict[str, tuple[float, float]]) -> np.ndarray:
+    """(..., 4 x bands) -> the log-z spectrum (..., n_freqs); NaN outside the bands."""
+    result = np.full((*theta.shape[:-1], len(freqs)), np.nan)
+    for index, band in enumerate(bands.values()):
+        size, centre, width, baseline = (theta[..., [4 * index + k]] for k in range(4))
+        inside = in_band(freqs, *band)
+        result[..., inside] = size * lorentzian(freqs[inside], centre, width) + baseline
+    return result

@@ -1,0 +1,64 @@
+"""The one-population Wong-Wang mean field (Wong and Wang 2006; Deco et al. 2013), linearised."""
+
+import math
+
+from eegdr_lib.arrays import Array, like, namespace
+from eegdr_lib.models.base import BrainModel, Parameter
+
+GAIN, THRESHOLD, CURVATURE = 270.0, 108.0, 0.154  # a, b and d of the firing rate H
+
+
+def firing_rate(current: Array) -> tuple[Array, Array]:
+    """H in Hz, and its slope."""
+    xp = namespace(current)
+    drive = xp.clip(CURVATURE * (GAIN * current - THRESHOLD), min=-60.0)
+    near_zero = xp.abs(drive) < 1e-3  # where the formula is 0 / 0
+    safe = xp.where(near_zero, xp.ones_like(drive), drive)
+    share = -1 / xp.expm1(-safe)
+    rate = xp.where(near_zero, 1 + drive / 2, safe * share)
+    slope = xp.where(near_zero, 0.5 + drive / 6, share + safe * share * (1 - share))
+    return rate / CURVATURE, slope * GAIN
+
+
+class WongWang(BrainModel):
+    name = "wong_wang"
+    parameters = (
+        Parameter("J", 0.2, 1.6, "nA", "recurrent coupling"),
+        Parameter("tau_s", 0.06, 0.14, "s", "decay time of NMDA gating"),
+        Parameter("gamma", 0.4, 1.2, "", "gating opened by each spike"),
+        Parameter("I0", 0.2, 0.6, "nA", "background current"),
+        Parameter("sigma", 0.003, 0.05, "", "size of the noise"),
+    )
+
+    def fixed_point(self, theta: Array) -> Array:
+        """(..., 1): the gating S at which the model comes to rest from S = 0.
+
+        S = r / (1 + r) with r = gamma tau H. The right side is convex and then concave, so Newton
+        steps from 0 cannot pass the first root; bisection takes over where they leave the bracket.
+        """
+        coupling, tau, gamma, background, _ = self.columns(theta)
+        xp = namespace(tau)
+        gating, low, high = xp.zeros_like(tau), xp.zeros_like(tau), xp.ones_like(tau)
+        for _ in range(24):
+            rate, slope = firing_rate(coupling * gating + background)
+            opened = gamma * tau * rate
+            excess = opened / (1 + opened) - gating
+            descent = 1 - gamma * tau * slope * coupling / (1 + opened) ** 2
+            low, high = xp.where(excess > 0, gating, low), xp.where(excess > 0, high, gating)
+            newton = gating + excess / xp.clip(descent, min=1e-12)
+            gating = xp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
+        return gating
+
+    def decay_rate(self, theta: Array) -> Array:
+        """(..., 1) in 1/s: the one number that shapes the spectrum."""
+        coupling, tau, gamma, background, _ = self.columns(theta)
+        gating = self.fixed_point(theta)
+        rate, slope = firing_rate(coupling * gating + background)
+        return 1 / tau + gamma * rate - (1 - gating) * gamma * coupling * slope
+
+    def spectrum(self, theta: Array, freqs: Array) -> Array:
+        sigma = self.columns(theta)[4]
+        return sigma**2 / (self.decay_rate(theta) ** 2 + (2 * math.pi * like(freqs, sigma)) ** 2)
+
+    def is_stable(self, theta: Array) -> Array:
+        return self.decay_rate(theta)[..., 0] > 0

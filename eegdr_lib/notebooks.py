@@ -1,0 +1,147 @@
+"""A study's notebooks: written from the sources, kept once edited, and run by papermill."""
+
+import json
+import os
+import re
+import sys
+import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import nbformat
+
+from eegdr_lib import storage
+from eegdr_lib.chapters import SOURCES
+from eegdr_lib.errors import InputError, RunFailed
+
+_KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
+_STUDY_LINE = re.compile(r'^study = "(?:[^"\\]|\\.)*"', re.MULTILINE)
+
+
+def tagged(cell: Any, tag: str) -> bool:
+    return tag in cell.metadata.get("tags", [])
+
+
+def point_at(notebook: Any, study: str) -> None:
+    """Set the default of `study`, so that the notebook runs as it is from any folder."""
+    line = f"study = {json.dumps(study, ensure_ascii=False)}"
+    for cell in notebook.cells:
+        if tagged(cell, "parameters") or tagged(cell, "injected-parameters"):
+            cell.source = _STUDY_LINE.sub(lambda _: line, cell.source)
+
+
+def hide_data_path(notebook: Any) -> None:
+    """For a page that may be published: a companion's `data` without the folders above it."""
+    for cell in notebook.cells:
+        if tagged(cell, "injected-parameters"):
+            cell.source = re.sub(r'^data = ".*[/\\]', 'data = ".../', cell.source, flags=re.MULTILINE)
+
+
+def text_fingerprint(notebook: Any) -> str:
+    """Of what an author wrote: no outputs, injected parameters or location."""
+    return storage.fingerprint(
+        [
+            (cell.cell_type, _STUDY_LINE.sub("", cell.source).strip())
+            for cell in notebook.cells
+            if not tagged(cell, "injected-parameters") and not tagged(cell, "papermill-error-cell-tag")
+        ]
+    )
+
+
+def parameter_names(notebook: Any) -> list[str]:
+    sources = [cell.source for cell in notebook.cells if tagged(cell, "parameters")]
+    return re.findall(r"^(\w+)\s*(?::[^=\n]+)?=", "\n".join(sources), re.MULTILINE)
+
+
+def read(path: Path) -> Any:
+    try:
+        return nbformat.read(path, as_version=4)
+    except (ValueError, AttributeError, nbformat.ValidationError) as error:
+        raise InputError(
+            f"{path} is not a readable notebook. Mend it, or delete it to get the original back."
+        ) from error
+
+
+def write(path: Path, notebook: Any) -> None:
+    storage.write_bytes(path, nbformat.writes(notebook).encode())
+
+
+def original(chapter: str) -> Any:
+    import jupytext
+
+    notebook = jupytext.read(SOURCES / f"notebooks/{chapter}.py", fmt="py:percent")
+    notebook.metadata = {"kernelspec": _KERNEL, "eegdr": {"original": text_fingerprint(notebook)}}
+    return notebook
+
+
+def current(folder: Path, chapter: str) -> tuple[Any, bool]:
+    """The notebook to run, and whether the user edited it. An untouched one follows the package."""
+    path = folder / f"notebooks/{chapter}.ipynb"
+    if path.exists():
+        notebook = read(path)
+        if text_fingerprint(notebook) != notebook.metadata.get("eegdr", {}).get("original"):
+            return notebook, True
+    return original(chapter), False
+
+
+def _papermill(source: Path, target: Path, parameters: dict[str, Any], folder: Path) -> None:
+    import papermill
+
+    # A kernel of this very interpreter, whatever "python3" means elsewhere on the machine. It
+    # leaves the process's own stderr alone, which is how progress bars reach the terminal.
+    launch = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+    launch += ["--IPKernelApp.capture_fd_output=False", "--log-level=ERROR"]
+    launch += ["--HistoryManager.enabled=False"]
+    storage.write_json(source.parent / "kernels/eegdr/kernel.json", {**_KERNEL, "argv": launch})
+    outer = os.environ.get("JUPYTER_PATH", "")
+    os.environ["JUPYTER_PATH"] = os.pathsep.join(filter(None, [str(source.parent), outer]))
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="papermill")  # about its own file names
+            papermill.execute_notebook(
+                source,
+                target,
+                parameters,
+                kernel_name="eegdr",
+                cwd=str(folder / "notebooks"),
+                progress_bar=False,
+                request_save_on_cell_execute=False,
+            )
+    finally:
+        os.environ["JUPYTER_PATH"] = outer
+
+
+def execute(folder: Path, chapter: str, notebook: Any, parameters: dict[str, Any]) -> None:
+    """Run a chapter. Its notebook in the study is replaced only by a complete run."""
+    from nbclient.exceptions import DeadKernelError
+    from papermill.exceptions import PapermillExecutionError
+
+    path, failed = folder / f"notebooks/{chapter}.ipynb", folder / f"cache/failed/{chapter}.ipynb"
+    notebook.cells = [cell for cell in notebook.cells if not tagged(cell, "injected-parameters")]
+    point_at(notebook, str(folder))
+    if not path.exists():
+        write(path, notebook)
+    before = text_fingerprint(read(path))
+    with TemporaryDirectory() as scratch:
+        source, target = Path(scratch, "source.ipynb"), Path(scratch, "run.ipynb")
+        write(source, notebook)
+        try:
+            _papermill(source, target, parameters, folder)
+        except PapermillExecutionError as error:
+            if error.ename == "InputError":
+                raise InputError(f"{error.evalue} (in {path})") from None
+            message = f"{path} failed in cell {error.exec_count}: {error.ename}: {error.evalue}"
+            if "No space left" not in error.evalue:
+                write(failed, read(target))
+                message += f"\nThe traceback is in {failed}."
+            raise RunFailed(message) from None
+        except DeadKernelError:
+            raise RunFailed(f"{path} failed: its kernel died (out of memory?).") from None
+        executed = read(target)
+    if text_fingerprint(read(path)) != before:
+        raise RunFailed(f"{path} was edited while it ran. The edit is kept: run again.")
+    executed.metadata["kernelspec"] = _KERNEL
+    del executed.metadata["papermill"]  # names scratch files
+    write(path, executed)
+    failed.unlink(missing_ok=True)

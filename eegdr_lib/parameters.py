@@ -1,0 +1,44 @@
+"""Notebook parameters that arrive as text: papermill's -p passes lists and mappings as strings."""
+
+import ast
+from typing import Any
+
+import yaml
+
+from eegdr_lib.errors import InputError
+
+
+def parse(value: Any) -> Any:
+    """Read Python, JSON or YAML notation. Anything that is not a string passes through."""
+    if not isinstance(value, str):
+        return value
+    try:
+        return ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        try:
+            return yaml.safe_load(value)
+        except yaml.YAMLError as error:
+            raise InputError(f"Cannot read {value!r} as a number, list or mapping.") from error
+
+
+def parse_list(value: Any) -> list[Any]:
+    """A list from a list, "[a, b]", "a,b" or one value. Empty for None."""
+    parsed = parse(value)
+    if isinstance(parsed, str):
+        return [part.strip() for part in parsed.split(",") if part.strip()]
+    if isinstance(parsed, list | tuple):
+        return list(parsed)
+    return [] if parsed is None else [parsed]
+
+
+def parse_ranges(name: str, value: Any) -> dict[str, tuple[float, float]]:
+    """A mapping of names to (low, high), such as parameter bounds or frequency bands."""
+    parsed = parse(value) or {}
+    try:
+        ranges = {str(key): (float(low), float(high)) for key, (low, high) in parsed.items()}
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"{name} must look like {{name: [low, high]}}, got {value!r}.") from error
+    for key, (low, high) in ranges.items():
+        if not -float("inf") < low < high < float("inf"):
+            raise InputError(f"{name}: {key} needs finite low < high, got [{low:g}, {high:g}].")
+    return ranges

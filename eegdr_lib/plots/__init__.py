@@ -1,0 +1,1 @@
+"""Figures and page elements, in one style."""

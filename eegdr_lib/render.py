@@ -1,0 +1,97 @@
+"""A study's notebooks, as they stand, to HTML with Jupyter Book."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import yaml
+
+from eegdr_lib import notebooks, storage
+from eegdr_lib.chapters import CHAPTERS, SOURCES
+from eegdr_lib.errors import RunFailed
+from eegdr_lib.locking import locked
+from eegdr_lib.study import Study
+from eegdr_lib.summary import summary_html
+
+_SIMULATED = "This book was built from a simulated cohort. It says nothing about real patients."
+
+
+def _contents(folder: Path) -> dict[str, Any]:
+    """The table of contents, of the chapters that are there and any notebooks of the user's."""
+    toc = yaml.safe_load((SOURCES / "_toc.yml").read_text())
+    own = sorted(p.stem for p in folder.glob("notebooks/[!.]*.ipynb") if p.stem not in CHAPTERS)
+    extra = {"caption": "Your notebooks", "chapters": [{"file": f"notebooks/{n}"} for n in own]}
+    toc["parts"].insert(-2, extra)
+    for part in toc["parts"]:
+        part["chapters"] = [
+            page
+            for page in part["chapters"]
+            if page["file"].startswith("book/") or (folder / f"{page['file']}.ipynb").exists()
+        ]
+    return toc | {"parts": [part for part in toc["parts"] if part["chapters"]]}
+
+
+def _write_project(study: Study) -> None:
+    """Make the study a Jupyter Book project. A file that the user changed is left alone."""
+    folder = study.path
+    config = yaml.safe_load((SOURCES / "_config.yml").read_text())
+    if storage.store_attributes(folder / "epochs.zarr").get("simulated"):
+        config["html"]["announcement"] = _SIMULATED
+    sources = [file for file in (SOURCES / "book").rglob("*") if file.is_file()]
+    files = {file.relative_to(SOURCES).as_posix(): file.read_bytes() for file in sources}
+    files["_config.yml"] = yaml.safe_dump(config, sort_keys=False).encode()
+    files["_toc.yml"] = yaml.safe_dump(_contents(folder), sort_keys=False).encode()
+    written = storage.read_json(folder / ".written.json", {})
+    # Both the old and the new version are on record first, in case we are killed in between.
+    for name, content in files.items():
+        known = [*written.get(name, []), storage.fingerprint(content.hex())]
+        written[name] = list(dict.fromkeys(known))
+    storage.write_json(folder / ".written.json", written)
+    for name, content in files.items():
+        path = folder / name
+        if not path.exists() or storage.fingerprint(path.read_bytes().hex()) in written[name]:
+            storage.write_bytes(path, content)
+    storage.write_bytes(folder / "book/_summary.html", summary_html(study).encode())
+
+
+def _stage(folder: Path, stage: Path) -> None:
+    """Copy the project, with this machine's paths taken out of the notebooks."""
+    shutil.copytree(folder / "book", stage / "book")
+    for name in ("_config.yml", "_toc.yml"):
+        shutil.copy(folder / name, stage)
+    for path in folder.glob("notebooks/[!.]*.ipynb"):
+        notebook = notebooks.read(path)
+        notebook.metadata.pop("papermill", None)
+        notebooks.point_at(notebook, "study")
+        notebooks.hide_data_path(notebook)
+        notebooks.write(stage / "notebooks" / path.name, notebook)
+
+
+def render(path: Path) -> Path:
+    """Returns html/index.html. The old book stays in place until the new one is whole."""
+    study = Study(path)
+    folder = study.path
+    index, stamp = folder / "html/index.html", folder / "cache/html.json"
+    with locked(folder):
+        _write_project(study)
+        pages = [*folder.glob("_*.yml"), *folder.glob("book/**/*.*"), *folder.glob("notebooks/*.ipynb")]
+        state = [(p.name, storage.file_fingerprint(p)) for p in sorted(pages) if p.is_file()]
+        if index.exists() and storage.read_json(stamp) == storage.fingerprint(state):
+            return index
+        with TemporaryDirectory() as scratch:
+            _stage(folder, Path(scratch))
+            launch = "from jupyter_book.cli.main import main; main()"
+            command = [sys.executable, "-c", launch, "build", "--quiet", scratch]
+            build = subprocess.run(command, capture_output=True, text=True, check=False)
+            complaints = build.stderr.replace(scratch, str(folder)).strip()
+            if build.returncode:
+                raise RunFailed(f"Jupyter Book could not render {folder}:\n{complaints[-2000:]}")
+            if complaints:
+                print(complaints, file=sys.stderr)
+            with storage.atomic_directory(folder / "html") as new:
+                shutil.copytree(Path(scratch, "_build/html"), new)
+        storage.write_json(stamp, storage.fingerprint(state))
+    return index

@@ -1,0 +1,202 @@
+"""The one training loop, and batches that stream from the store."""
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from eegdr_lib.arrays import blocks
+from eegdr_lib.engine import progress
+from eegdr_lib.errors import InputError, require_choice
+from eegdr_lib.evaluation.folds import validation_subjects
+from eegdr_lib.spectra import WELCH_BINS, WELCH_SAMPLES
+
+VALIDATION_SHARE = 0.15
+_BUFFER_BYTES = 64 << 20
+_RUN = 16  # neighbouring epochs that are read together: one chunk of the store
+
+
+def torch_device(device: str) -> str:
+    require_choice("device", device, ["auto", "cpu", "cuda"])
+    if device == "cuda" and not torch.cuda.is_available():
+        raise InputError("device='cuda' is not available: torch finds no GPU. Use device='cpu'.")
+    return "cuda" if device != "cpu" and torch.cuda.is_available() else "cpu"
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Repeatable torch code: its own random stream, on one thread."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)  # decayed weights and moments would slow every step
+    try:
+        with torch.random.fork_rng():
+            torch.manual_seed(seed)
+            yield
+    finally:
+        torch.set_flush_denormal(False)
+        torch.set_num_threads(threads)
+
+
+def tensor(values: Any, device: Any = "cpu") -> torch.Tensor:
+    return torch.as_tensor(np.ascontiguousarray(values), dtype=torch.float32, device=device)
+
+
+def apply(network: Any, function: Callable[..., Any], inputs: Any, at_once: int = 256) -> np.ndarray:
+    """function(inputs) without gradients, in batches, with `network` in evaluation mode."""
+    network.eval()
+    device = next(network.parameters()).device
+    with torch.no_grad():
+        outputs = [function(tensor(inputs[rows], device)) for rows in blocks(len(inputs), at_once)]
+    return torch.cat(outputs).cpu().numpy()
+
+
+def welch(signal: torch.Tensor) -> torch.Tensor:
+    """`spectra.welch` with gradients, up to a constant factor."""
+    window = torch.hann_window(WELCH_SAMPLES, device=signal.device)
+    segments = signal.unfold(-1, WELCH_SAMPLES, WELCH_SAMPLES // 2)
+    fourier = torch.fft.rfft(segments * window)[..., WELCH_BINS]
+    return (fourier.real**2 + fourier.imag**2).mean(dim=-2)
+
+
+class Stream:
+    """Shuffled batches of prepare(X[rows]), with at most 64 MB of X in memory."""
+
+    def __init__(
+        self, X: Any, rows: np.ndarray, batch_size: int, device: str, prepare: Any = np.asarray
+    ) -> None:
+        self._read = lambda chosen: tensor(prepare(X[np.sort(chosen)]), device)
+        self._rows, self._batch_size = rows, batch_size
+        self._capacity = max(batch_size, _BUFFER_BYTES // (4 * math.prod(X.shape[1:])))
+        self._whole = self._read(rows) if len(rows) <= self._capacity else None
+
+    def _buffers(self) -> Iterator[torch.Tensor]:
+        if self._whole is not None:
+            yield self._whole
+            return
+        runs = [self._rows[run] for run in blocks(len(self._rows), _RUN)]
+        mixed = np.concatenate([runs[index] for index in torch.randperm(len(runs))])
+        for chosen in np.array_split(mixed, math.ceil(len(mixed) / self._capacity)):
+            yield self._read(chosen)
+
+    def __iter__(self) -> Iterator[torch.Tensor]:
+        for buffer in self._buffers():
+            # Even batches, since batch normalisation cannot take a remainder of one.
+            count = math.ceil(len(buffer) / self._batch_size)
+            for batch in torch.randperm(len(buffer)).tensor_split(count):
+                yield buffer[batch]
+
+
+def split_streams(
+    X: Any, subjects: np.ndarray, seed: int, batch_size: int, device: str, prepare: Any = np.asarray
+) -> tuple[Stream, Stream]:
+    """Training batches, and batches of other subjects to stop on."""
+    if len(X) < 2:
+        raise InputError(f"Training a network needs at least 2 examples, got {len(X)}.")
+    aside = validation_subjects(subjects, VALIDATION_SHARE, seed)
+    training, validation = (
+        Stream(X, np.flatnonzero(rows), batch_size, device, prepare) for rows in (~aside, aside)
+    )
+    return training, validation
+
+
+@dataclass(frozen=True)
+class Schedule:
+    passes: int
+    learning_rate: float = 1e-3
+    weight_decay: float = 0.0
+    patience: float = 7  # passes without a better validation loss before stopping
+    min_passes: int = 1  # before one can be selected
+    scheduler: str = "none"  # "plateau", "cosine" (with warm restarts), "anneal" or "none"
+    optimiser: str = "Adam"
+    clip: float | None = None
+    options: dict[str, Any] = field(default_factory=dict)  # for the optimiser
+
+
+@dataclass
+class History:
+    training: list[float] = field(default_factory=list)
+    validation: list[float] = field(default_factory=list)
+    learning_rates: list[float] = field(default_factory=list)
+    best: int = 0  # the pass whose weights were kept, from 1
+
+    def dataset(self) -> xr.Dataset:
+        losses = {"training_loss": self.training, "validation_loss": self.validation}
+        curves = {name: ("training_pass", values) for name, values in losses.items() if values}
+        return xr.Dataset(curves, {"training_pass": np.arange(1, len(self.training) + 1)})
+
+
+def _scheduler(optimiser: Any, schedule: Schedule) -> Callable[[float], None]:
+    kinds = torch.optim.lr_scheduler
+    if schedule.scheduler == "plateau":
+        return kinds.ReduceLROnPlateau(optimiser, factor=0.5, patience=3).step
+    stepper = {
+        "cosine": lambda: kinds.CosineAnnealingWarmRestarts(optimiser, T_0=10),
+        "anneal": lambda: kinds.CosineAnnealingLR(optimiser, schedule.passes),
+        "none": lambda: kinds.ConstantLR(optimiser, factor=1.0),
+    }[schedule.scheduler]()
+    return lambda _: stepper.step()
+
+
+def _one_pass(loss: Callable[..., Any], batches: Iterable[Any], step: Any = None) -> float:
+    total = count = 0.0
+    for batch in batches:
+        value = loss(batch)
+        if step:
+            step(value)
+        total, count = total + value.detach() * len(batch), count + len(batch)
+    return float(total / count)
+
+
+def train(
+    network: Any,
+    loss: Callable[[Any], torch.Tensor],
+    training: Iterable[Any],
+    validation: Iterable[Any] | None,
+    schedule: Schedule,
+) -> History:
+    """Minimise loss(batch). With `validation`, stop early and keep the best pass's weights."""
+    fused = {"fused": True} if schedule.optimiser.startswith("Adam") else {"foreach": True}
+    optimiser = getattr(torch.optim, schedule.optimiser)(
+        network.parameters(),
+        lr=schedule.learning_rate,
+        weight_decay=schedule.weight_decay,
+        **fused | schedule.options,
+    )
+    after_pass, history = _scheduler(optimiser, schedule), History()
+
+    def step(value: torch.Tensor) -> None:
+        optimiser.zero_grad()
+        value.backward()
+        if schedule.clip:
+            torch.nn.utils.clip_grad_norm_(network.parameters(), schedule.clip)
+        optimiser.step()
+
+    lowest, weights = math.inf, None
+    for number in progress(range(1, int(schedule.passes) + 1), "training"):
+        network.train()
+        history.learning_rates.append(optimiser.param_groups[0]["lr"])
+        history.training.append(watched := _one_pass(loss, training, step))
+        network.eval()
+        if not math.isfinite(watched):
+            raise FloatingPointError(f"Training {type(network).__name__} diverged in pass {number}.")
+        if validation is None:
+            history.best = number
+        else:
+            with torch.no_grad():
+                history.validation.append(watched := _one_pass(loss, validation))
+            if number >= min(schedule.min_passes, schedule.passes) and watched < lowest:
+                lowest, history.best = watched, number
+                weights = copy.deepcopy(network.state_dict())
+            if history.best and number - history.best >= schedule.patience:
+                break
+        after_pass(watched)
+    if weights is not None:
+        network.load_state_dict(weights)
+    return history

@@ -39,7 +39,9 @@ def _value(text: str) -> Any:
 
 
 def _parser() -> argparse.ArgumentParser:
-    about = "Test brain models as dimensionality reduction on your EEG cohort, and make a book of it."
+    about = (
+        "Test brain models as dimensionality reduction on your EEG cohort, and make a book of it."
+    )
     parser = argparse.ArgumentParser(prog="eegdr", description=about)
     commands = parser.add_subparsers(dest="command", required=True)
     run = commands.add_parser("run", help="run the chapters that are out of date, and render")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,22 @@ from eegdr_lib.errors import InputError, require_choice, require_range
 from eegdr_lib.evaluation import confounds, scores
 from eegdr_lib.evaluation.geometry import standardise
 from eegdr_lib.evaluation.scores import Predictions
+from eegdr_lib.locking import locked
 from eegdr_lib.methods.registry import BENCHMARK, GROUPS
+from eegdr_lib.parameters import parse_list
 from eegdr_lib.study import Study
 
-SCORE_COLUMNS = ["method", "task", "readout", "level", "metric", "value", "ci_low", "ci_high", "chance"]
+SCORE_COLUMNS = [
+    "method",
+    "task",
+    "readout",
+    "level",
+    "metric",
+    "value",
+    "ci_low",
+    "ci_high",
+    "chance",
+]
 
 
 def compared_methods(study: Study, group: str | None = None) -> list[str]:
@@ -79,6 +92,16 @@ class Readout:
             require_range("readout_passes", self.passes, 1, 10_000)
 
 
+def choose_readouts(
+    study: Study, names: Any, trials: int | None, passes: int | None, device: str
+) -> list[Readout]:
+    """From a chapter's parameters, where None is the profile's choice."""
+    trials = study.by_profile(quick=2, full=50) if trials is None else trials
+    passes = study.by_profile(quick=30, full=100) if passes is None else passes
+    chosen = dict.fromkeys(parse_list(names) or [""])
+    return [Readout(n, trials, passes, device) if n == "mlp" else Readout(n) for n in chosen]
+
+
 def _predict_fold(
     study: Study, task: Task, readout: Readout, removed: np.ndarray | None, item: tuple[str, int]
 ) -> pd.DataFrame:
@@ -109,11 +132,15 @@ def predict(
 ) -> dict[str, Predictions]:
     """Held-out predictions of each method. `without` is a column of `nuisances` to regress out."""
     labels, (y, known) = study.labels, targets(study.labels, task)
-    folds = [n for n, out in enumerate(study.held_out) if (known & out).any() and (known & ~out).any()]
+    folds = [
+        n for n, out in enumerate(study.held_out) if (known & out).any() and (known & ~out).any()
+    ]
     removed = None if without is None else confounds.as_columns(without[labels["recording"]])
     settings = task.name, readout.trials, readout.passes, getattr(without, "name", None)
     inputs = {method: depends_on(study, [method]) for method in methods}
-    work = {(method, fold): [inputs[method], fold, settings] for method in methods for fold in folds}
+    work = {
+        (method, fold): [inputs[method], fold, settings] for method in methods for fold in folds
+    }
     function = partial(_predict_fold, study, task, readout, removed)
     tables = study._cached_tables(function, work, f"{readout.name} read-out")
     result = {}
@@ -132,13 +159,19 @@ def predict(
 def stack(tables: list[pd.DataFrame], columns: list[str]) -> pd.DataFrame:
     """One table with these columns, even from none."""
     filled = [table for table in tables if len(table)]
-    return pd.concat(filled, ignore_index=True)[columns] if filled else pd.DataFrame(columns=columns)
+    return (
+        pd.concat(filled, ignore_index=True)[columns] if filled else pd.DataFrame(columns=columns)
+    )
 
 
-def score_methods(study: Study, methods: Sequence[str], readouts: Sequence[Readout]) -> pd.DataFrame:
+def score_methods(
+    study: Study, methods: Sequence[str], readouts: Sequence[Readout]
+) -> pd.DataFrame:
     """The rows of scores.csv."""
     tables = [
-        scores.score_table(p, study.seed).assign(method=method, task=task.name, readout=readout.name)
+        scores.score_table(p, study.seed).assign(
+            method=method, task=task.name, readout=readout.name
+        )
         for readout in readouts
         for task in study.tasks.values()
         for method, p in predict(study, methods, task, readout).items()
@@ -146,7 +179,9 @@ def score_methods(study: Study, methods: Sequence[str], readouts: Sequence[Reado
     return stack(tables, SCORE_COLUMNS)
 
 
-def compare_pairs(study: Study, methods: Sequence[str], readouts: Sequence[Readout]) -> pd.DataFrame:
+def compare_pairs(
+    study: Study, methods: Sequence[str], readouts: Sequence[Readout]
+) -> pd.DataFrame:
     """Paired tests per epoch-level score; each task and read-out is one family for Holm."""
     tables = [
         scores.paired_tests(predict(study, methods, task, readout), study.seed).assign(
@@ -156,7 +191,9 @@ def compare_pairs(study: Study, methods: Sequence[str], readouts: Sequence[Reado
         for task in study.tasks.values()
         if len(methods) > 1
     ]
-    return stack(tables, ["task", "readout", "method_a", "method_b", "difference", "p_value", "p_holm"])
+    return stack(
+        tables, ["task", "readout", "method_a", "method_b", "difference", "p_value", "p_holm"]
+    )
 
 
 def headline_metric(task: Task) -> str:
@@ -187,18 +224,26 @@ def screen_confounds(study: Study) -> pd.DataFrame:
             data = table[known], y[known], labels["subject"].to_numpy()[known], held_out[:, known]
             found = confounds.screen(*data, len(task.classes), best, study.seed)
             tables.append(found.assign(task=task.name))
-        return stack(tables, ["task", "nuisance", "value", "p_value", "flagged", "chance", "best_method"])
+        return stack(
+            tables, ["task", "nuisance", "value", "p_value", "flagged", "chance", "best_method"]
+        )
 
     return study.cached("confounds", depends_on(study, compared_methods(study)), compute)
 
 
-def publish(study: Study, name: str, group: str, table: pd.DataFrame) -> None:
-    """Write results/<name>.csv from this group's rows and the other's, if those are up to date."""
+def _part(study: Study, name: str, group: str | None) -> Path:
+    return study._table_file(f"published {name}", [group, depends_on(study, study.methods(group))])
 
-    def part(of: str) -> Any:
-        key = storage.fingerprint(name, of, depends_on(study, study.methods(of)))
-        return study.path / f"cache/tables/{key}.npz"
 
-    storage.save_table(part(group), table)
-    parts = [storage.load_table(part(other)) for other in GROUPS if part(other).exists()]
-    study.save_table(name, stack(parts, list(table.columns)))
+def published(study: Study, name: str) -> pd.DataFrame | None:
+    """The rows given to `publish` that are still up to date."""
+    files = [_part(study, name, group) for group in (*GROUPS, None)]
+    parts = [storage.load_table(file) for file in files if file.exists()]
+    return stack(parts, list(parts[0].columns)) if parts else None
+
+
+def publish(study: Study, name: str, table: pd.DataFrame, group: str | None = None) -> None:
+    """Write results/<name>.csv. The two groups of methods each contribute their rows."""
+    with locked(study.path):
+        storage.save_table(_part(study, name, group), table)
+        study.save_table(name, published(study, name))

@@ -12,7 +12,7 @@ import threading
 import types
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TextIO, TypeVar
 
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -23,6 +23,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 JOBS, SCHEDULER, PROGRESS = "EEGDR_JOBS", "EEGDR_SCHEDULER", "EEGDR_PROGRESS"
+LOCAL_CLUSTER = "EEGDR_LOCAL_CLUSTER"  # the workers that one `eegdr run` keeps for all its chapters
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 _here = threading.local()
 
@@ -38,10 +39,15 @@ def available_cores() -> int:
     return CPU_COUNT
 
 
+@cache
+def _terminal(descriptor: str) -> TextIO:
+    return os.fdopen(int(descriptor), "w", closefd=False)
+
+
 def progress(items: Iterable[Item], description: str, total: int | None = None) -> Iterable[Item]:
     # Under `eegdr run` the bar goes to the terminal, past the notebook's captured output.
-    stream = sys.__stderr__ if os.environ.get(PROGRESS) else sys.stderr
-    on_screen = stream is not None and stream.isatty()
+    process, _, descriptor = os.environ.get(PROGRESS, "").partition(":")
+    stream = _terminal(descriptor) if process == str(os.getpid()) else sys.stderr
     return tqdm(
         items,
         desc=f"  {description}",
@@ -49,8 +55,8 @@ def progress(items: Iterable[Item], description: str, total: int | None = None) 
         file=stream,
         leave=False,
         delay=1,
-        mininterval=0.5 if on_screen else 10,
-        disable=getattr(_here, "in_task", False),
+        mininterval=0.5 if stream.isatty() else 15,
+        disable=getattr(_here, "in_worker", False),
     )
 
 
@@ -64,21 +70,27 @@ def run_alone(function: Callable[[Item], Result], item: Item) -> Result:
         _here.in_task = was_in_task
 
 
+def _run_in_worker(function: Callable[[Item], Result], item: Item) -> Result:
+    _here.in_worker = True
+    return run_alone(function, item)
+
+
 def run_tasks(
     function: Callable[[Item], Result], items: Sequence[Item], description: str
 ) -> Iterator[tuple[int, Result]]:
     """Yield (index, function(items[index])) as the tasks finish."""
-    address = os.environ.get(SCHEDULER, "")
-    if not items or (not address and (available_cores() == 1 or len(items) == 1)):
+    remote = os.environ.get(SCHEDULER, "")
+    nested, no_gain = getattr(_here, "in_task", False), available_cores() == 1 or len(items) == 1
+    if not items or nested or (no_gain and not remote):
         for index, item in enumerate(progress(items, description)):
             yield index, run_alone(function, item)
         return
 
     from distributed import as_completed
 
-    client = connect(address) if address else _local_client(available_cores())
+    client = connect(remote or os.environ.get(LOCAL_CLUSTER) or local_cluster(available_cores()))
     pending = {
-        client.submit(run_alone, function, item, pure=False): index
+        client.submit(_run_in_worker, function, item, pure=False): index
         for index, item in enumerate(items)
     }
     try:
@@ -96,14 +108,17 @@ def connect(address: str) -> Any:
     from distributed import Client
 
     try:
-        return Client(address, timeout=10, set_as_default=False)
+        client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address}: {error}") from error
+    atexit.register(client.close)
+    return client
 
 
 @cache
-def _local_client(workers: int) -> Any:
-    from distributed import Client, LocalCluster
+def local_cluster(workers: int) -> str:
+    """The address of worker processes that live as long as this one."""
+    from distributed import LocalCluster
 
     # Spawned workers would run the user's script again if they could find it.
     main, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
@@ -120,6 +135,5 @@ def _local_client(workers: int) -> Any:
         )
     finally:
         sys.modules["__main__"] = main
-    client = Client(cluster, set_as_default=False)
-    atexit.register(client.shutdown)
-    return client
+    atexit.register(cluster.close)
+    return str(cluster.scheduler_address)

@@ -40,12 +40,16 @@ def _encode_block(method: Method, store: Path, rows: slice) -> xr.Dataset:
     return part.assign_attrs(seconds=time.thread_time() - started)
 
 
-def _fit_fold(method: Method, store: Path, subjects: np.ndarray, held_out: np.ndarray) -> xr.Dataset:
+def _fit_fold(
+    method: Method, store: Path, subjects: np.ndarray, held_out: np.ndarray
+) -> xr.Dataset:
     from sklearn.base import clone
 
     started = time.thread_time()
     training, evaluation = np.flatnonzero(~held_out), np.flatnonzero(held_out)
-    fitted = clone(method).fit(EpochArray(store, method.source, training), groups=subjects[training])
+    fitted = clone(method).fit(
+        EpochArray(store, method.source, training), groups=subjects[training]
+    )
     everything = EpochArray(store, method.source)
     examples = evaluation[np.linspace(0, len(evaluation) - 1, REPORTED_EPOCHS).astype(int)]
     part = fitted.encode_in_blocks(everything).merge(fitted.report(everything[examples]))

@@ -10,6 +10,7 @@ from eegdr_lib.arrays import blocks
 from eegdr_lib.comparison import depends_on, fold_latents, stack, targets
 from eegdr_lib.errors import require_choice
 from eegdr_lib.evaluation import geometry, quality
+from eegdr_lib.evaluation.dependence import pairwise_hsic
 from eegdr_lib.extraction import EpochArray
 from eegdr_lib.spectra import log_z
 from eegdr_lib.study import Study
@@ -35,7 +36,9 @@ def reference_space(study: Study, rows: np.ndarray, group: str) -> np.ndarray:
     """Log-z spectra: averaged over channels for the small group, side by side for the medium."""
     psd = EpochArray(study.path / "epochs.zarr", "psd", rows)
     pieces = (log_z(psd[some]) for some in blocks(len(rows), 512))
-    return np.concatenate([p.mean(1) if group == "small" else p.reshape(len(p), -1) for p in pieces])
+    return np.concatenate(
+        [p.mean(1) if group == "small" else p.reshape(len(p), -1) for p in pieces]
+    )
 
 
 def _training(study: Study, z: np.ndarray, fold: int) -> np.ndarray:
@@ -64,7 +67,9 @@ def _quality(study: Study, split: str, item: tuple[str, int]) -> pd.DataFrame:
 
     table, reference = [], reference_space(study, near, store.attrs["group"])
     for scaling in SCALINGS:
-        scale = partial(geometry.standardise, reference=training) if scaling != "raw" else np.float64
+        scale = (
+            partial(geometry.standardise, reference=training) if scaling != "raw" else np.float64
+        )
         values = unit_free | quality.dimensionality(scale(z[rows]), scale(training))
         values |= geometry.preservation(reference, scale(z[near]))
         values |= quality.cluster_indices(scale(z[rows]), seed)
@@ -88,13 +93,17 @@ def quality_table(study: Study, methods: Sequence[str], split: str = "eval") -> 
     return quality.add_composites(_mean_over_folds(list(tables.values()), columns))
 
 
-def _similarity(study: Study, methods: list[str], split: str, item: tuple[int, str]) -> pd.DataFrame:
+def _similarity(
+    study: Study, methods: list[str], split: str, item: tuple[int, str]
+) -> pd.DataFrame:
     fold, scaling = item
     rows, latents = _sample(evaluated_rows(study, split)[fold], MAX_FOR_DISTANCES, study.seed), []
     for method in methods:
         z = fold_latents(study, method, fold)
         raw = z[rows].astype(float)
-        latents.append(raw if scaling == "raw" else geometry.standardise(raw, _training(study, z, fold)))
+        latents.append(
+            raw if scaling == "raw" else geometry.standardise(raw, _training(study, z, fold))
+        )
     return geometry.similarity(methods, latents).assign(scaling=scaling)
 
 
@@ -102,9 +111,15 @@ def similarity_table(study: Study, methods: Sequence[str], split: str = "eval") 
     """The rows of similarity.csv."""
     folds = evaluated_rows(study, split) if len(methods) > 1 else {}
     inputs = depends_on(study, methods)
-    work = {(fold, scaling): [inputs, fold, scaling, split] for fold in folds for scaling in SCALINGS}
-    tables = study._cached_tables(partial(_similarity, study, list(methods), split), work, "similarity")
-    return _mean_over_folds(list(tables.values()), ["method_a", "method_b", "metric", "value", "scaling"])
+    work = {
+        (fold, scaling): [inputs, fold, scaling, split] for fold in folds for scaling in SCALINGS
+    }
+    tables = study._cached_tables(
+        partial(_similarity, study, list(methods), split), work, "similarity"
+    )
+    return _mean_over_folds(
+        list(tables.values()), ["method_a", "method_b", "metric", "value", "scaling"]
+    )
 
 
 def variances(study: Study, methods: Sequence[str]) -> pd.DataFrame:
@@ -117,6 +132,12 @@ def variances(study: Study, methods: Sequence[str]) -> pd.DataFrame:
         shares = quality.principal_variances(training)
         tables.append(pd.DataFrame(columns).assign(method=method, principal_share=shares))
     return pd.concat(tables, ignore_index=True)
+
+
+def hsic_matrices(study: Study, methods: Sequence[str]) -> dict[str, np.ndarray]:
+    """To look at: from at most 500 held-out epochs of the first fold."""
+    rows = _sample(np.flatnonzero(study.held_out[0]), 500, study.seed)
+    return {method: pairwise_hsic(fold_latents(study, method, 0)[rows]) for method in methods}
 
 
 def fit_table(study: Study, methods: Sequence[str]) -> pd.DataFrame:

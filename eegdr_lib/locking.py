@@ -28,7 +28,11 @@ def locked(folder: Path) -> Iterator[None]:
         raise InputError(f"The study {folder} is busy: another run is writing to it.") from None
     outer, os.environ[_HELD] = os.environ.get(_HELD, ""), str(folder)
     try:
-        for place in [folder, *(folder / name for name in _STUDY_FOLDERS), *folder.glob("cache/*/")]:
+        for place in [
+            folder,
+            *(folder / name for name in _STUDY_FOLDERS),
+            *folder.glob("cache/*/"),
+        ]:
             recover(place)
         yield
     finally:

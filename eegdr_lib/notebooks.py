@@ -13,9 +13,18 @@ import nbformat
 
 from eegdr_lib import storage
 from eegdr_lib.chapters import SOURCES
+from eegdr_lib.engine import PROGRESS
 from eegdr_lib.errors import InputError, RunFailed
 
 _KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
+# Keeps the terminal for progress bars, and sends the kernel's own chatter to a log.
+_LAUNCH = f"""
+import os, sys
+os.environ["{PROGRESS}"] = "%d:%d" % (os.getpid(), os.dup(2))
+os.dup2(os.open(sys.argv.pop(1), os.O_WRONLY | os.O_CREAT), 2)
+from ipykernel.kernelapp import launch_new_instance
+launch_new_instance()
+"""
 _STUDY_LINE = re.compile(r'^study = "(?:[^"\\]|\\.)*"', re.MULTILINE)
 
 
@@ -35,7 +44,9 @@ def hide_data_path(notebook: Any) -> None:
     """For a page that may be published: a companion's `data` without the folders above it."""
     for cell in notebook.cells:
         if tagged(cell, "injected-parameters"):
-            cell.source = re.sub(r'^data = ".*[/\\]', 'data = ".../', cell.source, flags=re.MULTILINE)
+            cell.source = re.sub(
+                r'^data = ".*[/\\]', 'data = ".../', cell.source, flags=re.MULTILINE
+            )
 
 
 def text_fingerprint(notebook: Any) -> str:
@@ -44,7 +55,8 @@ def text_fingerprint(notebook: Any) -> str:
         [
             (cell.cell_type, _STUDY_LINE.sub("", cell.source).strip())
             for cell in notebook.cells
-            if not tagged(cell, "injected-parameters") and not tagged(cell, "papermill-error-cell-tag")
+            if not tagged(cell, "injected-parameters")
+            and not tagged(cell, "papermill-error-cell-tag")
         ]
     )
 
@@ -88,11 +100,9 @@ def current(folder: Path, chapter: str) -> tuple[Any, bool]:
 def _papermill(source: Path, target: Path, parameters: dict[str, Any], folder: Path) -> None:
     import papermill
 
-    # A kernel of this very interpreter, whatever "python3" means elsewhere on the machine. It
-    # leaves the process's own stderr alone, which is how progress bars reach the terminal.
-    launch = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
-    launch += ["--IPKernelApp.capture_fd_output=False", "--log-level=ERROR"]
-    launch += ["--HistoryManager.enabled=False"]
+    # A kernel of this very interpreter, whatever "python3" means elsewhere on the machine.
+    launch = [sys.executable, "-c", _LAUNCH, str(source.with_suffix(".log"))]
+    launch += ["-f", "{connection_file}", "--HistoryManager.enabled=False"]
     storage.write_json(source.parent / "kernels/eegdr/kernel.json", {**_KERNEL, "argv": launch})
     outer = os.environ.get("JUPYTER_PATH", "")
     os.environ["JUPYTER_PATH"] = os.pathsep.join(filter(None, [str(source.parent), outer]))
@@ -137,7 +147,8 @@ def execute(folder: Path, chapter: str, notebook: Any, parameters: dict[str, Any
                 message += f"\nThe traceback is in {failed}."
             raise RunFailed(message) from None
         except DeadKernelError:
-            raise RunFailed(f"{path} failed: its kernel died (out of memory?).") from None
+            log = source.with_suffix(".log").read_text(errors="replace")[-1000:]
+            raise RunFailed(f"{path} failed: its kernel died (out of memory?). {log}") from None
         executed = read(target)
     if text_fingerprint(read(path)) != before:
         raise RunFailed(f"{path} was edited while it ran. The edit is kept: run again.")

@@ -77,7 +77,11 @@ def render(path: Path) -> Path:
     index, stamp = folder / "html/index.html", folder / "cache/html.json"
     with locked(folder):
         _write_project(study)
-        pages = [*folder.glob("_*.yml"), *folder.glob("book/**/*.*"), *folder.glob("notebooks/*.ipynb")]
+        pages = [
+            *folder.glob("_*.yml"),
+            *folder.glob("book/**/*.*"),
+            *folder.glob("notebooks/*.ipynb"),
+        ]
         state = [(p.name, storage.file_fingerprint(p)) for p in sorted(pages) if p.is_file()]
         if index.exists() and storage.read_json(stamp) == storage.fingerprint(state):
             return index

@@ -67,7 +67,10 @@ def _updated(settings: Settings, request: Request) -> Settings:
         for name, entry in BENCHMARK.items()
         if not (settings.methods and request.chapters)
         or "all" in request.chapters
-        or (entry.chapter in request.chapters and entry.chapter not in _chapters_of(settings.methods))
+        or (
+            entry.chapter in request.chapters
+            and entry.chapter not in _chapters_of(settings.methods)
+        )
     ]
     wanted = {*settings.methods, *(request.methods or implied)}
     settings.methods = [name for name in METHODS if name in wanted]
@@ -109,7 +112,9 @@ def _check_cohort(settings: Settings, parameters: dict[str, Any], edited: bool) 
     if not edited:  # the notebook may ask for other channels
         cohort.require_usable()
     tell(cohort.summary())
-    files = [(str(f), f.stat().st_size, f.stat().st_ctime_ns) for r in cohort.recordings for f in r.files]
+    files = [
+        (str(f), f.stat().st_size, f.stat().st_ctime_ns) for r in cohort.recordings for f in r.files
+    ]
     return storage.fingerprint(cohort.describe(), files)
 
 
@@ -119,8 +124,6 @@ def _state(study: Study, chapter: str, given: Any) -> str:
     stores = {name: record.get("fingerprint") for name, record in study._stored().items()}
     own = [name for name, entry in METHODS.items() if entry.chapter == chapter]
     read = [*stores, *METHODS] if chapter in chapters.COMPARING else own
-    if chapter == "amortised":
-        read.append("ctm_cma_avg")
     tables = [folder / f"results/{name}.csv" for name in chapters.tables_of(chapter)]
     epochs = storage.store_attributes(folder / "epochs.zarr").get("fingerprint")
     page = notebooks.read(folder / f"notebooks/{chapter}.ipynb")
@@ -130,15 +133,28 @@ def _state(study: Study, chapter: str, given: Any) -> str:
         [settings.data, settings.tasks] if chapter == "preprocessing" else None,
         [(name, stores.get(name), study.wants(name)) for name in read],
         # The two results chapters share their tables, so only their presence is compared.
-        [t.exists() and (chapter in chapters.RESULTS or storage.file_fingerprint(t)) for t in tables],
+        [
+            t.exists() and (chapter in chapters.RESULTS or storage.file_fingerprint(t))
+            for t in tables
+        ],
         [(cell.source, cell.get("execution_count")) for cell in page.cells],
     )
+
+
+def _start_workers(folder: Path) -> None:
+    """Once for all chapters, so that each need not wait for its own to import and compile."""
+    if engine.available_cores() > 1 and not os.environ.get(engine.SCHEDULER):
+        sys.path.append(str(folder / "notebooks"))  # workers import what the notebooks can
+        os.environ[engine.LOCAL_CLUSTER] = engine.local_cluster(engine.available_cores())
+        sys.path.pop()
 
 
 def _run_chapter(folder: Path, chapter: str, parameters: dict[str, Any], cohort: Any) -> None:
     study, (notebook, edited) = Study(folder), notebooks.current(folder, chapter)
     if chapter in chapters.RESULTS and not study.methods(chapters.RESULTS[chapter]):
-        expected = any(METHODS[m].group == chapters.RESULTS[chapter] for m in study.settings.methods)
+        expected = any(
+            METHODS[m].group == chapters.RESULTS[chapter] for m in study.settings.methods
+        )
         if not expected and study.methods():
             tell(f"{chapter}: skipped, as the study has no method of this group")
             return
@@ -155,6 +171,7 @@ def _run_chapter(folder: Path, chapter: str, parameters: dict[str, Any], cohort:
     tell(f"{chapter}: running{' as you edited it' if edited else ''}")
     started = time.monotonic()
     stamp.unlink(missing_ok=True)
+    _start_workers(folder)
     notebooks.execute(folder, chapter, notebook, parameters)
     storage.write_json(stamp, _state(study, chapter, given))
     tell(f"{chapter}: done in {time.monotonic() - started:.0f} s")
@@ -176,15 +193,17 @@ def run(request: Request) -> Path:
     elif (folder / "epochs.zarr").exists():
         before = Settings.load(folder)
         if any(getattr(before, n) != getattr(settings, n) for n in ("data", "labels", "tasks")):
-            raise InputError("The data, labels or tasks changed. Run the chapter `preprocessing` first.")
+            raise InputError(
+                "The data, labels or tasks changed. Run the chapter `preprocessing` first."
+            )
     if request.scheduler:
-        engine.connect(request.scheduler).close()
+        engine.connect(request.scheduler)
 
     folder.mkdir(parents=True, exist_ok=True)
     with locked(folder):
         settings.location = str(folder)
         settings.save(folder)
-        shared = {engine.JOBS: request.jobs, engine.SCHEDULER: request.scheduler, engine.PROGRESS: 1}
+        shared = {engine.JOBS: request.jobs, engine.SCHEDULER: request.scheduler}
         os.environ.update(engine.ONE_THREAD | {k: str(v) for k, v in shared.items() if v})
         for chapter in chosen:
             _run_chapter(folder, chapter, parameters[chapter], cohort)

@@ -26,9 +26,9 @@ _NO_EFFECT_ON_RESULTS = ("device",)
 def _locate(path: Path) -> Path:
     """A notebook names its study by path. In a copied or moved study it means the one it is in."""
     here = Path.cwd().parent
-    if Path.cwd().name == "notebooks" and (here / SETTINGS_FILE).exists():
-        if Settings.load(here).location == str(path):
-            return here
+    in_a_study = Path.cwd().name == "notebooks" and (here / SETTINGS_FILE).exists()
+    if in_a_study and Settings.load(here).location == str(path):
+        return here
     if not (path / SETTINGS_FILE).exists():
         raise InputError(
             f"{path} is not a study. Run the chapter `preprocessing` first, which makes one: "
@@ -129,7 +129,8 @@ class Study:
         """The latents of a built-in method, computed unless they are up to date."""
         method = make_method(name, **settings)
         known = {"channels": self.epochs["channel"].values.tolist(), "random_state": self.seed}
-        method.set_params(**{k: known[k] for k in known.keys() & method.get_params() - {*settings}})
+        unset = method.get_params().keys() - settings.keys()
+        method.set_params(**{key: value for key, value in known.items() if key in unset})
         recorded = {k: v for k, v in method.get_params().items() if k not in _NO_EFFECT_ON_RESULTS}
         entry = METHODS[name]
         return self._store_latents(name, method, recorded, family=entry.family, group=entry.group)
@@ -191,12 +192,14 @@ class Study:
 
     # Tables
 
+    def _table_file(self, name: str, inputs: Any) -> Path:
+        return self.path / f"cache/tables/{storage.fingerprint(name, self.seed, inputs)}.npz"
+
     def _cached_tables(
         self, function: Callable[[Any], Any], work: Mapping[Any, Any], description: str
     ) -> dict[Any, pd.DataFrame]:
         """function(item) for each item of `work`, which maps it to all that its result depends on."""
-        keys = {i: storage.fingerprint(description, self.seed, on) for i, on in work.items()}
-        files = {item: self.path / f"cache/tables/{key}.npz" for item, key in keys.items()}
+        files = {item: self._table_file(description, inputs) for item, inputs in work.items()}
         if todo := [item for item, file in files.items() if not file.exists()]:
             with locked(self.path):
                 for index, table in run_tasks(function, todo, description):
@@ -205,7 +208,11 @@ class Study:
 
     def cached(self, name: str, settings: Any, compute: Callable[[], Any]) -> pd.DataFrame:
         """The table that compute() gives, computed again only if the JSON-like `settings` change."""
-        return self._cached_tables(lambda _: compute(), {name: settings}, name)[name]
+        file = self._table_file(name, settings)
+        if not file.exists():
+            with locked(self.path):
+                storage.save_table(file, compute())
+        return storage.load_table(file)
 
     def save_table(self, name: str, table: pd.DataFrame) -> None:
         """Write results/<name>.csv."""

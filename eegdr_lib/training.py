@@ -48,7 +48,9 @@ def tensor(values: Any, device: Any = "cpu") -> torch.Tensor:
     return torch.as_tensor(np.ascontiguousarray(values), dtype=torch.float32, device=device)
 
 
-def apply(network: Any, function: Callable[..., Any], inputs: Any, at_once: int = 256) -> np.ndarray:
+def apply(
+    network: Any, function: Callable[..., Any], inputs: Any, at_once: int = 256
+) -> np.ndarray:
     """function(inputs) without gradients, in batches, with `network` in evaluation mode."""
     network.eval()
     device = next(network.parameters()).device
@@ -185,7 +187,9 @@ def train(
         history.training.append(watched := _one_pass(loss, training, step))
         network.eval()
         if not math.isfinite(watched):
-            raise FloatingPointError(f"Training {type(network).__name__} diverged in pass {number}.")
+            raise FloatingPointError(
+                f"Training {type(network).__name__} diverged in pass {number}."
+            )
         if validation is None:
             history.best = number
         else:

@@ -151,14 +151,14 @@ def _header_notes(header: Header, match: ChannelMatch) -> list[str]:
     return notes
 
 
-def first_block(path: Path, settings: Cleaning, seed: int) -> tuple[Block, CleanedBlock]:
+def first_block(path: Path, settings: Cleaning, seed: int) -> CleanedBlock:
     """The first usable block of a recording, with its intermediate steps, to look at."""
     reader = open_recording(path)
     match = match_channels(reader.header, settings.channels, settings.interpolate)
     fault = Unusable("no unbroken stretch of 10 s")
     for block in read_blocks(reader, match):
         try:
-            return block, clean_block(block, reader.header, match, settings, seed)
+            return clean_block(block, reader.header, match, settings, seed)
         except Unusable as reason:
             fault = reason
     raise fault

@@ -25,9 +25,17 @@ class Block:
     eog: np.ndarray
     ecg: np.ndarray
     times: np.ndarray  # s from the start of the recording's signal
-    epoch_starts: np.ndarray  # samples; no epoch crosses from one stretch to the next
+    edges: np.ndarray  # samples at which the stretches start, and the last one ends
     annotated: np.ndarray  # samples inside a BAD annotation
     mains_db: float
+
+    @property
+    def epoch_starts(self) -> np.ndarray:
+        """No epoch crosses from one stretch to the next."""
+        stretches = pairwise(self.edges)
+        return np.concatenate(
+            [np.arange(a, b - EPOCH_SAMPLES + 1, EPOCH_SAMPLES) for a, b in stretches]
+        )
 
 
 def unbroken_spans(
@@ -57,15 +65,24 @@ def resample(signal: np.ndarray, rate: float, new_rate: float, length: int) -> n
     return resampled[..., round(2 * new_rate) :][..., :length]
 
 
-def _stretch(signals: list[np.ndarray], rates: list[float], start: float, stop: float) -> np.ndarray:
+def resampled_span(
+    signals: list[np.ndarray], rates: list[float], start: float, stop: float, new_rate: float
+) -> np.ndarray:
+    """(channel, time) from `start` to `stop` seconds of signals that each have their own rate."""
+    length, pieces = int((stop - start) * new_rate + 1e-6), []
+    for signal, rate in zip(signals, rates):
+        piece = np.nan_to_num(signal[round(start * rate) : round(stop * rate)], posinf=0, neginf=0)
+        pieces.append(resample(piece, rate, new_rate, length))
+    return np.array(pieces)
+
+
+def _stretch(
+    signals: list[np.ndarray], rates: list[float], start: float, stop: float
+) -> np.ndarray:
     import mne
 
-    length = int((stop - start) * SFREQ + 1e-6)
-    pieces = [
-        resample(np.nan_to_num(signal[round(start * r) : round(stop * r)], posinf=0, neginf=0), r, SFREQ, length)
-        for signal, r in zip(signals, rates)
-    ]
-    return mne.filter.filter_data(np.array(pieces), SFREQ, 1.0, 45.0, verbose="error")
+    resampled = resampled_span(signals, rates, start, stop, SFREQ)
+    return mne.filter.filter_data(resampled, SFREQ, 1.0, 45.0, verbose="error")
 
 
 def read_blocks(reader: Reader, match: ChannelMatch) -> Iterator[Block]:
@@ -88,10 +105,6 @@ def read_blocks(reader: Reader, match: ChannelMatch) -> Iterator[Block]:
         times = np.concatenate(
             [origin + span[0] + np.arange(n) / SFREQ for span, n in zip(spans, lengths)]
         )
-        starts = [
-            np.arange(first, last - EPOCH_SAMPLES + 1, EPOCH_SAMPLES)
-            for first, last in pairwise(np.cumsum([0, *lengths]))
-        ]
         annotated = np.zeros(len(times), bool)
         for opens, closes in bad_spans:
             first, last = np.searchsorted(times, [opens, max(closes, opens + 1 / SFREQ)])
@@ -99,4 +112,4 @@ def read_blocks(reader: Reader, match: ChannelMatch) -> Iterator[Block]:
         eeg, eog, ecg = np.split(np.hstack(stretches), np.cumsum([len(match.eeg), len(match.eye)]))
         first, last = (round(time * rate) for time in spans[0])
         mains = mains_decibels([signal[first:last] for signal in fastest], rate)
-        yield Block(eeg, eog, ecg, times, np.concatenate(starts), annotated, mains)
+        yield Block(eeg, eog, ecg, times, np.cumsum([0, *lengths]), annotated, mains)

@@ -177,7 +177,8 @@ def build_epoch_store(cohort: Cohort, settings: Cleaning, seed: int, folder: Pat
     cohort.require_usable()
     contents = _content_fingerprints(cohort.usable, folder / "cache/checksums.json")
     parts = {
-        file: folder / f"cache/recordings/{storage.fingerprint(content, asdict(settings), seed)}.npz"
+        file: folder
+        / f"cache/recordings/{storage.fingerprint(content, asdict(settings), seed)}.npz"
         for file, content in contents.items()
     }
     inputs = {

@@ -6,6 +6,7 @@ Gaussian peaks. It shows that the pipeline works, and says nothing about patient
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Simulation:
         return self.brain + self.blinks + self.heartbeat + self.muscle
 
 
-def _blob(centre: np.ndarray | list[float], width: float) -> np.ndarray:
+def scalp_pattern(centre: np.ndarray | list[float], width: float) -> np.ndarray:
     unit = np.asarray(centre) / np.linalg.norm(centre)
     return np.exp((directions(CHANNELS) @ unit - 1) / width**2)
 
@@ -44,11 +45,13 @@ def _rhythm(
 ) -> np.ndarray:
     """Independent sources with spectrum `shape` under the scalp at `centres`."""
     sources = draw_signals(np.tile(shape, (len(centres), 1)), n_times, rng)
-    mixed = np.array([_blob(centre, 0.55) for centre in centres]).T @ sources
+    mixed = np.array([scalp_pattern(centre, 0.55) for centre in centres]).T @ sources
     return size * mixed / mixed.std(axis=1).max()
 
 
-def _brain(slowing: float, age: float, n_times: int, rng: np.random.Generator) -> np.ndarray:
+def brain_activity(
+    slowing: float, age: float, n_times: int, rng: np.random.Generator
+) -> np.ndarray:
     freqs = np.fft.rfftfreq(n_times, 1 / RATE)
     everywhere = directions(CHANNELS)
     back = np.array([[x, -1, z] for x in (-0.6, 0, 0.6) for z in (0, 0.7)])
@@ -88,29 +91,39 @@ def simulate_recording(
     muscle = np.zeros((len(CHANNELS), len(times)))
     for onset in rng.integers(0, seconds - 1, rng.poisson(seconds / 100)) * RATE:
         hiss = np.diff(rng.normal(0, 35e-6, (len(CHANNELS), RATE + 1))) * np.hanning(RATE)
-        muscle[:, onset : onset + RATE] += hiss * _blob([rng.choice([-1, 1]), 0.1, 0], 0.7)[:, None]
+        muscle[:, onset : onset + RATE] += (
+            hiss * scalp_pattern([rng.choice([-1, 1]), 0.1, 0], 0.7)[:, None]
+        )
     return Simulation(
-        brain=_brain(slowing, age, len(times), rng) * rng.lognormal(0, 0.3),
-        blinks=np.outer(_blob([0, 1, -0.2], 0.55), blinks * 1e-6),
+        brain=brain_activity(slowing, age, len(times), rng) * rng.lognormal(0, 0.3),
+        blinks=np.outer(scalp_pattern([0, 1, -0.2], 0.55), blinks * 1e-6),
         heartbeat=np.outer(directions(CHANNELS) @ [-0.02, -0.008, -0.005], ecg),
         muscle=muscle,
         ecg=ecg + rng.normal(0, 5e-6, len(times)),
     )
 
 
-def write_tuh_edf(path: Path, simulation: Simulation, sex: str, age: int) -> None:
+def write_tuh_edf(path: Path, signals: np.ndarray, sex: str = "X", age: int = 999) -> None:
+    """The 19 channels and perhaps an ECG, in volts, named as TUH does and marked as simulated."""
+    names = [f"EEG {_TUH_SPELLING.get(name, name).upper()}-REF" for name in (*CHANNELS, "EKG1")]
+    subject = path.name.split("_")[0]
+    write_marked_edf(path, signals, RATE, names, f"{subject} {sex} 01-JAN-0000 {subject} Age:{age}")
+
+
+def write_marked_edf(
+    path: Path, signals: np.ndarray, rate: float, names: Any, patient: str
+) -> None:
+    """An EDF file whose header says that no person's brain produced it."""
     import edfio
 
-    names = [f"EEG {_TUH_SPELLING.get(name, name).upper()}-REF" for name in CHANNELS]
-    signals = [
-        edfio.EdfSignal(1e6 * volts, RATE, label=name, physical_dimension="uV")
-        for name, volts in zip([*names, "EEG EKG1-REF"], [*simulation.eeg, simulation.ecg])
+    channels = [
+        edfio.EdfSignal(1e6 * volts.astype(float), rate, label=name, physical_dimension="uV")
+        for name, volts in zip(names, signals)
     ]
-    edf = edfio.Edf(signals, recording=edfio.Recording(equipment_code=SIMULATED_MARK))
-    subject = path.name.split("_")[0]
-    edf.local_patient_identification = f"{subject} {sex} 01-JAN-0000 {subject} Age:{age}"
-    path.parent.mkdir(parents=True, exist_ok=True)
-    edf.write(path)
+    edf = edfio.Edf(channels, recording=edfio.Recording(equipment_code=SIMULATED_MARK))
+    edf.local_patient_identification = patient
+    with storage.atomic_file(path) as scratch:
+        edf.write(scratch)
 
 
 def write_simulated_cohort(folder: Path, subjects: int, seconds: int, seed: int) -> Path:
@@ -127,9 +140,10 @@ def write_simulated_cohort(folder: Path, subjects: int, seconds: int, seed: int)
             split = "eval" if number // 2 % 3 == 2 else "train"
             label = "abnormal" if abnormal else "normal"
             slowing = abnormal + rng.normal(0, 0.42)  # so the classes overlap
+            made = simulate_recording(int(seconds), slowing, age, rng)
             write_tuh_edf(
                 scratch / f"edf/{split}/{label}/01_tcp_ar/sim{number:05}_s001_t000.edf",
-                simulate_recording(int(seconds), slowing, age, rng),
+                np.vstack([made.eeg, made.ecg]),
                 "FM"[rng.integers(2)],
                 age,
             )

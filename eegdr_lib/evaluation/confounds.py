@@ -10,7 +10,9 @@ PERMUTATIONS = 2000
 SIGNIFICANCE, SHARE_OF_MARGIN = 0.05, 0.5
 
 
-def nuisance_table(psd_means: np.ndarray, freqs: np.ndarray, recordings: pd.DataFrame) -> pd.DataFrame:
+def nuisance_table(
+    psd_means: np.ndarray, freqs: np.ndarray, recordings: pd.DataFrame
+) -> pd.DataFrame:
     """From each recording's mean spectrum (recording, freq) and its row of recordings.csv."""
     high = psd_means[:, freqs >= 35].sum(axis=1)
     columns = {
@@ -55,7 +57,9 @@ def permuted_labels(y: np.ndarray, subjects: np.ndarray, count: int, seed: int) 
     return result
 
 
-def _held_out_scores(x: np.ndarray, ys: np.ndarray, held_out: np.ndarray, n_classes: int) -> np.ndarray:
+def _held_out_scores(
+    x: np.ndarray, ys: np.ndarray, held_out: np.ndarray, n_classes: int
+) -> np.ndarray:
     """For each row of labels: balanced accuracy of the nearest class mean, or R² of a line."""
     predicted = np.zeros(ys.shape)
     for test in held_out:
@@ -95,7 +99,9 @@ def screen(
     values, p_values = [], []
     for name in nuisances:
         x = as_columns(nuisances[name])
-        pieces = [_held_out_scores(x, ys[some], held_out, n_classes) for some in blocks(len(ys), 256)]
+        pieces = [
+            _held_out_scores(x, ys[some], held_out, n_classes) for some in blocks(len(ys), 256)
+        ]
         scores = np.concatenate(pieces)
         values.append(scores[0])
         p_values.append(np.mean(scores >= scores[0] - 1e-9))

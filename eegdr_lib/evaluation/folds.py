@@ -8,7 +8,9 @@ import pandas as pd
 from eegdr_lib.data.tasks import Task
 
 
-def subject_folds(epochs: pd.DataFrame, tasks: Iterable[Task], n_folds: int, seed: int) -> np.ndarray:
+def subject_folds(
+    epochs: pd.DataFrame, tasks: Iterable[Task], n_folds: int, seed: int
+) -> np.ndarray:
     """Bool (fold, epoch), True where held out. A cohort with its own split is one fold.
 
     Subjects are sorted by their classes in every task, at random within equals, and dealt out in

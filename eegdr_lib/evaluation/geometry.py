@@ -60,7 +60,9 @@ def preservation(reference: np.ndarray, z: np.ndarray) -> dict[str, float]:
     k = min(NEIGHBOURS, (n - 1) // 2)
     intrusions = omissions = 0.0
     products, sums = np.zeros((2, 2)), np.zeros(2)
-    for rows, original, latent in zip(blocks(n, _ROWS), _distance_rows(reference), _distance_rows(z)):
+    for rows, original, latent in zip(
+        blocks(n, _ROWS), _distance_rows(reference), _distance_rows(z)
+    ):
         intrusions += _rank_excess(original, _nearest(latent, rows.start, k), k)
         omissions += _rank_excess(latent, _nearest(original, rows.start, k), k)
         both = np.stack([original.ravel(), latent.ravel()])
@@ -82,7 +84,9 @@ def _median_squared_distance(z: np.ndarray) -> float:
     return float(np.median(np.concatenate(upper), overwrite_input=True)) + 1e-300
 
 
-def _linear_agreement(one: tuple[np.ndarray, ...], other: tuple[np.ndarray, ...]) -> dict[str, float]:
+def _linear_agreement(
+    one: tuple[np.ndarray, ...], other: tuple[np.ndarray, ...]
+) -> dict[str, float]:
     """From the left singular vectors and singular values of two centred latents."""
     (u, s), (v, t) = one, other
     overlap, k = u.T @ v, min(len(s), len(t))

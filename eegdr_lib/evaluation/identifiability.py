@@ -1,15 +1,28 @@
 """Which parameters a 10 s spectrum determines, found by fitting simulations of known ones."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
+from eegdr_lib.evaluation.quality import intraclass_correlation
 from eegdr_lib.fitting.fit import fit_spectra
 from eegdr_lib.fitting.hopf_grid import fit_hopf
 from eegdr_lib.fitting.posterior import posterior
 from eegdr_lib.fitting.table import draw_stable
 from eegdr_lib.models import hopf
 from eegdr_lib.models.base import BrainModel
-from eegdr_lib.spectra import BANDS, EPOCH_SAMPLES, FREQS, SFREQ, draw_signals, log_z, welch
+from eegdr_lib.spectra import (
+    BANDS,
+    EPOCH_SAMPLES,
+    FREQS,
+    SFREQ,
+    draw_signals,
+    in_band,
+    log_z,
+    welch,
+)
 
 ON_BOUND = 0.01  # of the range
 _LONG_GRID = np.fft.rfftfreq(4 * EPOCH_SAMPLES, 1 / SFREQ)
@@ -50,7 +63,9 @@ def recovery(model: BrainModel, n: int, seed: int) -> pd.DataFrame:
     covered = (found.low <= truth) & (truth <= found.high)
     return _long(
         truth=with_combinations(model, model.from_unit(truth)),
-        best_fit=with_combinations(model, fit_spectra(model, psd, FREQS, seed=seed)["theta"].values),
+        best_fit=with_combinations(
+            model, fit_spectra(model, psd, FREQS, seed=seed)["theta"].values
+        ),
         posterior_mean=with_combinations(model, model.from_unit(found.mean)),
         covered=pd.DataFrame(covered.astype(float), columns=model.parameter_names),
     )
@@ -70,33 +85,59 @@ def hopf_recovery(fitted: np.ndarray, scales: np.ndarray, seed: int) -> pd.DataF
     shapes += np.mean((curves - shapes)[:, inside], axis=1, keepdims=True)
     names = [f"{band}_{name}" for band in BANDS for name in hopf.PARAMETERS]
     estimate = fit_hopf(shapes, FREQS, BANDS)[0]
-    return _long(truth=pd.DataFrame(fitted, columns=names), best_fit=pd.DataFrame(estimate, columns=names))
+    return _long(
+        truth=pd.DataFrame(fitted, columns=names), best_fit=pd.DataFrame(estimate, columns=names)
+    )
 
 
-def summarise_recovery(table: pd.DataFrame) -> pd.DataFrame:
-    """Per parameter: rank correlation of each estimate with the truth, and the coverage."""
-    rows = {}
-    for name, own in table.groupby("parameter", sort=False):
-        ranks = own.filter(["truth", "best_fit", "posterior_mean"]).corr("spearman")["truth"]
-        rows[name] = ranks.drop("truth").add_prefix("recovery_").to_dict()
-        rows[name]["coverage"] = own["covered"].mean() if "covered" in own else np.nan
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+def _curvature(curve: Callable[..., np.ndarray], theta: np.ndarray, spans: np.ndarray) -> tuple:
+    steps = 1e-6 * np.diag(spans)
+    slopes = (curve(theta[:, None] + steps) - curve(theta[:, None] - steps)) / 2e-6
+    values, vectors = np.linalg.eigh(slopes @ slopes.swapaxes(1, 2) / slopes.shape[2])
+    return np.maximum(values[:, ::-1], 1e-300), vectors.swapaxes(1, 2)[:, ::-1]
 
 
-def stiffness(model: BrainModel, theta: np.ndarray, freqs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def stiffness(model: BrainModel, theta: np.ndarray, freqs: np.ndarray) -> tuple:
     """Eigenvalues (fit, direction) and vectors (fit, direction, parameter) of the loss's curvature.
 
     Stiffest first, in the unit box (Gutenkunst et al. 2007).
     """
-    steps = 1e-6 * np.diag(np.ptp(model.bounds, axis=1))
-    ahead, behind = (log_z(model.spectrum(theta[:, None] + s, freqs)) for s in (steps, -steps))
-    slopes = (ahead - behind) / 2e-6
-    values, vectors = np.linalg.eigh(slopes @ slopes.swapaxes(1, 2) / len(freqs))
-    return np.maximum(values[:, ::-1], 0), vectors.swapaxes(1, 2)[:, ::-1]
+    return _curvature(
+        lambda t: log_z(model.spectrum(t, freqs)), theta, np.ptp(model.bounds, axis=1)
+    )
+
+
+def hopf_stiffness(theta: np.ndarray, band: str) -> tuple:
+    """Parameter names, and `stiffness` of one band in units of the cohort's standard deviations."""
+    own = theta.reshape(len(theta), -1, 4)[:, list(BANDS).index(band)]
+    curve = partial(
+        hopf.curve, freqs=FREQS[in_band(FREQS, *BANDS[band])], bands={band: BANDS[band]}
+    )
+    return list(hopf.PARAMETERS), *_curvature(curve, own, own.std(axis=0) + 1e-3)
 
 
 def share_on_bound(theta: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """Per parameter. Pass (low, inf) for one that is open above, and (-inf, inf) for a free one."""
+    """Per parameter. A bound may be infinite."""
     span = np.ptp(bounds, axis=1)
     margin = np.where(np.isfinite(span), ON_BOUND * span, 0)
     return np.mean((theta <= bounds[:, 0] + margin) | (theta >= bounds[:, 1] - margin), axis=0)
+
+
+def verdict_table(
+    model: BrainModel | None, recovered: pd.DataFrame, fitted: np.ndarray, recordings: np.ndarray
+) -> pd.DataFrame:
+    """Per parameter, the evidence and whether to `interpret` it. `model` is None for Hopf."""
+    rows = {}
+    for name, own in recovered.groupby("parameter", sort=False):
+        ranks = own.filter(["truth", "best_fit", "posterior_mean"]).corr("spearman")["truth"]
+        rows[name] = ranks.drop("truth").add_prefix("recovery_").to_dict()
+        rows[name]["coverage"] = own["covered"].mean() if "covered" in own else np.nan
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+    limits = [[(0, np.inf), band, hopf.WIDTHS, (-np.inf, np.inf)] for band in BANDS.values()]
+    shares = share_on_bound(fitted, model.bounds if model else np.reshape(limits, (-1, 2)))
+    table["on_bound"] = pd.Series(shares, table.index[: len(shares)])
+    values = with_combinations(model, fitted).to_numpy() if model else fitted
+    table["icc"] = intraclass_correlation(values, recordings)
+    recovers, stuck = table["recovery_best_fit"], table["on_bound"].fillna(0)
+    verdicts = [(recovers >= 0.8) & (stuck < 0.2), (recovers >= 0.5) & (stuck < 0.5)]
+    return table.assign(interpret=np.select(verdicts, ["yes", "in groups"], "no"))

@@ -16,7 +16,10 @@ def _ridge_path(x: np.ndarray, y: np.ndarray, new: np.ndarray, penalties: np.nda
     centre = x.mean(axis=0)
     x = x - centre
     variances, axes = np.linalg.eigh((x.T @ x).astype(float) / len(x))
-    along, projected = axes.T @ (x.T @ (y - y.mean()).astype(x.dtype)) / len(x), (new - centre) @ axes
+    along, projected = (
+        axes.T @ (x.T @ (y - y.mean()).astype(x.dtype)) / len(x),
+        (new - centre) @ axes,
+    )
     return [y.mean() + projected @ (along / (variances + penalty)) for penalty in penalties]
 
 

@@ -1,5 +1,6 @@
 """Scores of held-out predictions, with intervals and tests that resample subjects."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -59,9 +60,14 @@ def weighted_metrics(p: Predictions, weights: np.ndarray) -> dict[str, np.ndarra
         error, centred = p.predicted - p.truth, p.truth - p.truth.mean()
         spread = weights @ centred**2 - (weights @ centred) ** 2 / total
         spread[spread < 1e-9 * (weights @ centred**2)] = 0
-        return {"mae": weights @ np.abs(error) / total, "r2": 1 - _ratio(weights @ error**2, spread)}
+        return {
+            "mae": weights @ np.abs(error) / total,
+            "r2": 1 - _ratio(weights @ error**2, spread),
+        }
     correct, classes = p.predicted.argmax(axis=1) == p.truth, np.unique(p.truth)
-    recalls = [_ratio(weights @ (correct & (p.truth == c)), weights @ (p.truth == c)) for c in classes]
+    recalls = [
+        _ratio(weights @ (correct & (p.truth == c)), weights @ (p.truth == c)) for c in classes
+    ]
     compared = classes[-1:] if len(classes) == 2 else classes  # several: each against the rest
     areas = [weighted_auc(p.truth == c, p.predicted[:, c], weights) for c in compared]
     return {
@@ -81,14 +87,18 @@ def chance(p: Predictions) -> dict[str, float]:
     return {"accuracy": majority, "balanced_accuracy": 1 / len(counts), "roc_auc": 0.5}
 
 
-def score_table(predictions: Predictions, seed: int) -> pd.DataFrame:
+def score_table(
+    predictions: Predictions, seed: int, levels: Sequence[str] = LEVELS
+) -> pd.DataFrame:
     """level, metric, value, its 95% subject-bootstrap interval, and chance."""
     rows = []
-    for level in LEVELS:
+    for level in levels:
         p = predictions.at(level)
         names, which = np.unique(p.subject, return_inverse=True)
         shares = np.full(len(names), 1 / len(names))
-        counts = np.random.default_rng(seed).multinomial(len(names), shares, RESAMPLES).astype(float)
+        counts = (
+            np.random.default_rng(seed).multinomial(len(names), shares, RESAMPLES).astype(float)
+        )
         pieces = [weighted_metrics(p, counts[some][:, which]) for some in blocks(RESAMPLES, 50)]
         by_chance = chance(p)
         for metric, value in weighted_metrics(p, np.ones((1, len(which)))).items():

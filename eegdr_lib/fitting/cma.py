@@ -73,7 +73,9 @@ def _advance(
     winner = order[:, 0] + xp.arange(order.shape[0], dtype=order.dtype) * c.population
     s.level = xp.take(xp.reshape(loss, (-1,)), winner)
     better = s.level < s.best_loss
-    s.best = xp.where(better[:, None], xp.take(xp.reshape(positions, (-1, d)), winner, axis=0), s.best)
+    s.best = xp.where(
+        better[:, None], xp.take(xp.reshape(positions, (-1, d)), winner, axis=0), s.best
+    )
     s.best_loss = xp.where(better, s.level, s.best_loss)
 
     weight = xp.reshape(xp.take(weights, xp.reshape(ranks, (-1,))), (-1, 1, c.population))

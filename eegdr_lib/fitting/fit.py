@@ -51,10 +51,15 @@ class Fitter:
 
     def _search(self, starts: np.ndarray, targets: Any) -> np.ndarray:
         objective = self.objective
-        limits: dict[str, Any] = {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
+        limits: dict[str, Any] = {
+            "tolerance": self.tolerance,
+            "max_iterations": self.max_iterations,
+        }
         if self.optimiser == "cma":
             on_device = objective.xp.asarray(starts)
-            return to_numpy(cma.minimise(objective.losses, on_device, targets, seed=self.seed, **limits))
+            return to_numpy(
+                cma.minimise(objective.losses, on_device, targets, seed=self.seed, **limits)
+            )
         if self.optimiser == "lm" and isinstance(objective, CompiledObjective):
             return lm.minimise(objective.problem, starts, targets, *limits.values())
 
@@ -78,8 +83,12 @@ def check_spectra(psd: Any, freqs: Any) -> tuple[np.ndarray, np.ndarray, np.ndar
     """psd (n, n_freqs) and freqs as arrays, and for each spectrum why it is unfit, or ""."""
     psd, freqs = np.atleast_2d(np.asarray(psd)), np.asarray(freqs, float)
     if psd.ndim != 2 or freqs.ndim != 1 or psd.shape[1] != len(freqs):
-        raise InputError(f"Expected psd (n, n_freqs) and freqs (n_freqs,), got {psd.shape} and {freqs.shape}.")
-    if len(freqs) < MIN_BINS or not (np.all(np.diff(freqs) > 0) and 0 <= freqs[0] < freqs[-1] < 1e4):
+        raise InputError(
+            f"Expected psd (n, n_freqs) and freqs (n_freqs,), got {psd.shape} and {freqs.shape}."
+        )
+    if len(freqs) < MIN_BINS or not (
+        np.all(np.diff(freqs) > 0) and 0 <= freqs[0] < freqs[-1] < 1e4
+    ):
         raise InputError(f"freqs must be {MIN_BINS} or more rising frequencies in Hz, from 0 up.")
     lowest, highest = psd.min(axis=1), psd.max(axis=1)
     reasons = np.full(len(psd), "", object)
@@ -115,7 +124,9 @@ def fit_spectra(
     objective = best_objective(brain, freqs, xp if optimiser == "cma" else np)
     has_kernel = isinstance(best_objective(brain, freqs), CompiledObjective)
     if optimiser == "lm" and not has_kernel:
-        raise InputError(f"optimiser='lm' needs a compiled kernel; {brain.name} has none. Use 'cma'.")
+        raise InputError(
+            f"optimiser='lm' needs a compiled kernel; {brain.name} has none. Use 'cma'."
+        )
 
     theta, r2 = np.full((len(psd), len(brain.parameters)), np.nan), np.full(len(psd), np.nan)
     usable, cores = np.flatnonzero(reasons == ""), available_cores() if objective.xp is np else 1
@@ -125,7 +136,9 @@ def fit_spectra(
     with threadpool_limits(1), ThreadPoolExecutor(cores) as threads:
         size = TABLE_SIZES[optimiser] if has_kernel else _TABLE_WITHOUT_KERNEL
         table = prior_table(brain, tuple(freqs), size)
-        fitter = Fitter(objective, table, optimiser, int(seed), float(tolerance), int(max_iterations))
+        fitter = Fitter(
+            objective, table, optimiser, int(seed), float(tolerance), int(max_iterations)
+        )
         results = threads.map(lambda rows: fitter(log_z(psd[rows].astype(float))), batches)
         for rows, result in zip(batches, progress(results, brain.name, len(batches))):
             theta[rows], r2[rows] = result

@@ -25,7 +25,8 @@ class _Band:
         level = peaks.mean(axis=0)
         norm = np.linalg.norm(peaks - level, axis=0)
         self.centres, self.widths, self.level, self.norm, self.unit_peaks = (
-            like(values, example) for values in (centres, widths, level, norm, (peaks - level) / norm)
+            like(values, example)
+            for values in (centres, widths, level, norm, (peaks - level) / norm)
         )
 
     def fit(self, y: Array, free_baseline: bool) -> Array:
@@ -41,12 +42,16 @@ class _Band:
             with_peak = along * self.norm + n * mean * self.level
             through_zero = xp.clip(with_peak, min=0.0) / (self.norm**2 + n * self.level**2)
             allowed = mean >= sizes * self.level
-            explained = xp.where(allowed, (sizes * self.norm) ** 2 + n * mean**2, through_zero * with_peak)
+            explained = xp.where(
+                allowed, (sizes * self.norm) ** 2 + n * mean**2, through_zero * with_peak
+            )
             best = xp.argmax(explained, axis=1)
             flat = xp.reshape(xp.where(allowed, sizes, through_zero), (-1,))
             size = xp.take(flat, best + xp.arange(y.shape[0], dtype=best.dtype) * along.shape[1])
             baseline = xp.clip(mean[:, 0] - size * xp.take(self.level, best), min=0.0)
-        return xp.stack([size, xp.take(self.centres, best), xp.take(self.widths, best), baseline], axis=1)
+        return xp.stack(
+            [size, xp.take(self.centres, best), xp.take(self.widths, best), baseline], axis=1
+        )
 
 
 def fit_hopf(
@@ -60,7 +65,9 @@ def fit_hopf(
     inside = {name: in_band(freqs, *band) for name, band in bands.items()}
     for name, bins in inside.items():
         if bins.sum() < 4:
-            raise InputError(f"The band {name} {bands[name]} holds {bins.sum()} bins; 4 are needed.")
+            raise InputError(
+                f"The band {name} {bands[name]} holds {bins.sum()} bins; 4 are needed."
+            )
     coverage = np.sum(list(inside.values()), axis=0)
     if coverage.max() > 1:
         raise InputError(f"The bands must not overlap: {bands}.")

@@ -234,7 +234,9 @@ def losses(problem: Any, positions: np.ndarray, targets: np.ndarray, penalty: fl
         for candidate in range(positions.shape[1]):
             stable = shape(problem, positions[fit, candidate], out, scratch)
             loss = squared_distance(out, targets[fit]) / problem[5]
-            result[fit, candidate] = (loss if stable else loss + penalty) if loss < 5 else 2 * penalty
+            result[fit, candidate] = (
+                (loss if stable else loss + penalty) if loss < 5 else 2 * penalty
+            )
     return result
 
 

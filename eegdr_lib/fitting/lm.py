@@ -20,7 +20,9 @@ def _dot(one: np.ndarray, other: np.ndarray) -> Any:
 
 
 @compiled
-def _solve(matrix: np.ndarray, damping: float, free: np.ndarray, x: np.ndarray, factor: Any) -> None:
+def _solve(
+    matrix: np.ndarray, damping: float, free: np.ndarray, x: np.ndarray, factor: Any
+) -> None:
     """Overwrite x with (matrix + damping I)^-1 x over the free parameters, by Cholesky."""
     d = len(x)
     for i in range(d):

@@ -55,7 +55,9 @@ def numpy_loss(model: BrainModel, freqs: np.ndarray, shape: np.ndarray) -> Calla
     return loss
 
 
-def hopf_by_loop(shape: np.ndarray, freqs: np.ndarray, bands: dict[str, tuple[float, float]]) -> float:
+def hopf_by_loop(
+    shape: np.ndarray, freqs: np.ndarray, bands: dict[str, tuple[float, float]]
+) -> float:
     """R² of one log-z spectrum, with a least-squares solve for every centre and width."""
     error, fitted = 0.0, []
     for band in bands.values():

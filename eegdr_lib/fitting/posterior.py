@@ -52,7 +52,9 @@ def _moments(
 
 
 @lru_cache(maxsize=8)
-def _interval_factors(model: BrainModel, freqs: tuple[float, ...], temperature: float) -> np.ndarray:
+def _interval_factors(
+    model: BrainModel, freqs: tuple[float, ...], temperature: float
+) -> np.ndarray:
     """Per parameter, the standard deviations that hold the truth in 90% of simulated epochs."""
     rng, grid = np.random.default_rng(1), np.array(freqs)
     truth = draw_stable(model, _CALIBRATION_EPOCHS, rng)

@@ -96,7 +96,7 @@ class AmortisedFit(SpectralMethod):
     def __init__(
         self,
         per_channel: bool = False,
-        passes: int = 25,
+        passes: int = 15,
         noisy: bool = True,
         anchor: float = 0.3,
         device: str = "auto",

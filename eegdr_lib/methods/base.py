@@ -77,7 +77,9 @@ class SpectralMethod(Method):
 
     def _checked(self, X: Any) -> np.ndarray:
         psd = np.asarray(X)
-        if psd.ndim not in ((3,) if self.per_channel else (2, 3)) or psd.shape[-1] != len(self.grid):
+        if psd.ndim not in ((3,) if self.per_channel else (2, 3)) or psd.shape[-1] != len(
+            self.grid
+        ):
             expected = f"(epoch, channel, {len(self.grid)})"
             expected += "" if self.per_channel else f" or (epoch, {len(self.grid)})"
             raise InputError(f"Expected spectra of shape {expected}, got {psd.shape}.")

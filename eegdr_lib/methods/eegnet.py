@@ -82,7 +82,9 @@ class EegNet(NetworkMethod):
 
     def _build(self, shape: tuple[int, ...]) -> nn.Module:
         if len(shape) != 2 or shape[1] < WELCH_SAMPLES:
-            raise InputError(f"Expected signals (epoch, channel, time) of 4 s or more, got {shape}.")
+            raise InputError(
+                f"Expected signals (epoch, channel, time) of 4 s or more, got {shape}."
+            )
         return _Autoencoder(shape[0], shape[1], self.size)
 
     def _prepare(self, X: np.ndarray) -> np.ndarray:

@@ -82,12 +82,18 @@ class Specparam(SpectralMethod):
         for psd in self.spectra(X):
             aperiodic, peaks, r2 = fit_specparam(psd, self.grid)
             highest = [
-                max(peaks[in_band(peaks[:, 0], *band)], key=lambda p: p[1], default=(sum(band) / 2, 0, 0))
+                max(
+                    peaks[in_band(peaks[:, 0], *band)],
+                    key=lambda p: p[1],
+                    default=(sum(band) / 2, 0, 0),
+                )
                 for band in self._RANGES.values()
             ]
             rows.append(np.concatenate([aperiodic, *highest]))
             r2s.append(r2)
-        names = [f"{band}_{part}" for band in self._RANGES for part in ("centre", "height", "width")]
+        names = [
+            f"{band}_{part}" for band in self._RANGES for part in ("centre", "height", "width")
+        ]
         return self.package(X, np.array(rows), ["offset", "exponent", *names], r2=np.array(r2s))
 
 

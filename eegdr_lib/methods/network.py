@@ -32,7 +32,9 @@ class NetworkMethod(Method):
         device, seed = training.torch_device(self.device), self.random_state
         with training.seeded(seed):
             self.network_ = network = self._build(X.shape[1:]).to(device)
-            batches = training.split_streams(X, groups, seed, self.batch_size, device, self._prepare)
+            batches = training.split_streams(
+                X, groups, seed, self.batch_size, device, self._prepare
+            )
             self.history_ = training.train(network, network.loss, *batches, self._schedule())
 
     def _apply(self, function: Any, inputs: np.ndarray) -> np.ndarray:
@@ -44,6 +46,15 @@ class NetworkMethod(Method):
 
     def report(self, X: np.ndarray) -> xr.Dataset:
         return self.history_.dataset()
+
+
+class SignalNetwork(NetworkMethod):
+    """One that reads the signal, and has no settings but those of its training."""
+
+    source = "signal"
+
+    def __init__(self, passes: int = 100, device: str = "auto", random_state: int = 42) -> None:
+        self.passes, self.device, self.random_state = passes, device, random_state
 
 
 def reconstructions(original: np.ndarray, rebuilt: np.ndarray, freqs: np.ndarray) -> xr.Dataset:

@@ -17,7 +17,9 @@ def lorentzian(freqs: Array, centre: Array, width: Array) -> Array:
     return 1 / ((freqs - centre) ** 2 + width**2)
 
 
-def curve(theta: np.ndarray, freqs: np.ndarray, bands: dict[str, tuple[float, float]]) -> np.ndarray:
+def curve(
+    theta: np.ndarray, freqs: np.ndarray, bands: dict[str, tuple[float, float]]
+) -> np.ndarray:
     """(..., 4 x bands) -> the log-z spectrum (..., n_freqs); NaN outside the bands."""
     result = np.full((*theta.shape[:-1], len(freqs)), np.nan)
     for index, band in enumerate(bands.values()):

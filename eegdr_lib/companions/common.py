@@ -1,0 +1,52 @@
+"""What the companions share."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from eegdr_lib.data.cohort import Cohort, check_splits, find_recordings, label_from_table
+from eegdr_lib.data.sources import data_folder
+from eegdr_lib.errors import InputError
+from eegdr_lib.spectra import z_score
+
+HELD_OUT_SHARE = 0.25
+
+
+def data_name(data: str) -> str:
+    return Path(data).name
+
+
+def labelled_recordings(data: str) -> Cohort:
+    """The recordings in a folder with their subjects and labels, whatever their channels."""
+    cohort = Cohort(*find_recordings(data_folder(str(data))))
+    label_from_table(cohort, None)
+    check_splits(cohort.recordings)
+    return cohort
+
+
+def hold_out(groups: np.ndarray, seed: int, labels: np.ndarray | None = None) -> np.ndarray:
+    """Bool per row: a quarter of the groups, alike in which `labels` they have."""
+    table = pd.DataFrame({"group": groups, "label": 0 if labels is None else labels})
+    strata = table.groupby("group")["label"].agg(lambda own: str(sorted(set(own))))
+    if len(strata) < 2:
+        raise InputError("At least two subjects are needed, so that one can be held out.")
+    order = strata.sample(frac=1, random_state=seed).sort_values(kind="stable").index
+    return np.isin(groups, order[1 :: round(1 / HELD_OUT_SHARE)])
+
+
+def correlation(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Pearson's r along the last axis."""
+    return np.mean(z_score(one) * z_score(other), axis=-1)
+
+
+def umap_embedding(
+    points: np.ndarray, dimensions: int, seed: int, metric: str = "euclidean"
+) -> np.ndarray:
+    from umap import UMAP
+
+    if len(points) <= dimensions + 2:
+        raise InputError(f"UMAP needs more than {dimensions + 2} points, got {len(points)}.")
+    neighbours = min(15, len(points) - 1)
+    mapper = UMAP(neighbours, dimensions, init="random", random_state=seed, n_jobs=1, metric=metric)
+    return np.asarray(mapper.fit_transform(points))

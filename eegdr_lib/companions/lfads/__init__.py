@@ -1,0 +1,1 @@
+"""Latent factor analysis via dynamical systems, for event-related EEG (Turco and Houghton)."""

@@ -1,0 +1,166 @@
+"""The sequential variational autoencoder (Turco and Houghton, 2.2, A.2 and Table 2)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from eegdr_lib import training
+
+AUTOCORRELATION, PROCESS_VARIANCE = 10.0, 0.1  # of the prior on inputs; the first is in steps
+L2_WEIGHT = 50.0  # on the mean square of the recurrent weights
+
+
+@dataclass(frozen=True)
+class Architecture:
+    encoder: int = 64
+    controller: int = 64
+    latent: int = 16
+    generator: int = 100
+    factors: int = 8
+    inputs: int = 4
+    dropout: float = 0.3
+    batch_size: int = 256
+    prior_variance: float = 0.1  # of the initial condition
+
+
+REAL = Architecture()
+LORENZ = Architecture(
+    latent=64, generator=64, factors=3, inputs=1, batch_size=128, prior_variance=1.0
+)
+
+
+def gaussian_kl(
+    mean: Any, log_variance: Any, prior_mean: Any, prior_variance: float
+) -> torch.Tensor:
+    """KL(q || p) for each element."""
+    ratio = (log_variance.exp() + (mean - prior_mean) ** 2) / prior_variance
+    return 0.5 * (ratio - 1 - log_variance + math.log(prior_variance))
+
+
+def autoregressive_kl(mean: Any, log_variance: Any, inputs: Any) -> torch.Tensor:
+    """Per trial of (trial, time, input): each step against the prior given the last one drawn."""
+    memory = math.exp(-1 / AUTOCORRELATION)
+    first = gaussian_kl(mean[:, 0], log_variance[:, 0], 0.0, PROCESS_VARIANCE)
+    innovation = PROCESS_VARIANCE * (1 - memory**2)
+    later = gaussian_kl(mean[:, 1:], log_variance[:, 1:], memory * inputs[:, :-1], innovation)
+    return first.sum(dim=1) + later.sum(dim=(1, 2))
+
+
+class Pass(NamedTuple):
+    factors: Any  # (trial, time, factor)
+    rebuilt: Any  # (trial, time, channel)
+    inputs: Any  # (trial, time, input): posterior means
+    start: Any  # (trial, latent): posterior mean of the initial condition
+    divergence: Any  # (trial,)
+
+
+def _draw(mean: torch.Tensor, log_variance: torch.Tensor) -> torch.Tensor:
+    return mean + torch.randn_like(mean) * torch.exp(log_variance / 2)
+
+
+class Lfads(nn.Module):
+    """Trials are (trial, time, channel), scaled to about unit variance."""
+
+    def __init__(self, channels: int, sizes: Architecture, annealing_steps: int = 1) -> None:
+        super().__init__()
+        self.sizes, self.annealing_steps, self.steps = sizes, annealing_steps, 0
+        self.drop = nn.Dropout(sizes.dropout)
+        self.start_encoder, self.input_encoder = (
+            nn.GRU(channels, sizes.encoder, batch_first=True, bidirectional=True) for _ in range(2)
+        )
+        self.to_start = nn.Linear(2 * sizes.encoder, 2 * sizes.latent)
+        self.to_generator = nn.Linear(sizes.latent, sizes.generator)
+        self.controller = nn.GRUCell(2 * sizes.encoder + sizes.factors, sizes.controller)
+        self.to_input = nn.Linear(sizes.controller, 2 * sizes.inputs)
+        self.generator = nn.GRUCell(sizes.inputs, sizes.generator)
+        self.to_factors = nn.Linear(sizes.generator, sizes.factors, bias=False)
+        self.to_channels = nn.Linear(sizes.factors, channels)
+        self.log_noise = nn.Parameter(torch.zeros(channels))
+        with torch.no_grad():
+            self.to_input.bias[sizes.inputs :] = -4.0  # near the prior's innovation variance
+            self.to_start.bias[sizes.latent :] = -3.0
+            self.generator.weight_ih.mul_(8 / math.sqrt(sizes.inputs))  # inputs are few and small
+
+    def _encode(self, trials: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        seen = self.drop(trials)
+        ends = self.start_encoder(seen)[1].transpose(0, 1).flatten(1)
+        return self.to_start(self.drop(ends)), self.input_encoder(seen)[0]
+
+    def _generate(self, start: torch.Tensor, evidence: torch.Tensor) -> Pass:
+        start_mean, start_log_variance = start.chunk(2, dim=1)
+        state = self.to_generator(_draw(start_mean, start_log_variance))
+        control, factors, steps = None, self.to_factors(state), []
+        for now in evidence.unbind(dim=1):
+            control = self.controller(torch.cat([now, factors], dim=1), control)
+            mean, log_variance = self.to_input(control).chunk(2, dim=1)
+            drawn = _draw(mean, log_variance)
+            state = self.generator(drawn, state)
+            factors = self.to_factors(state)
+            steps.append((factors, mean, log_variance, drawn))
+        factors, mean, log_variance, drawn = (torch.stack(each, dim=1) for each in zip(*steps))
+        divergence = gaussian_kl(start_mean, start_log_variance, 0.0, self.sizes.prior_variance)
+        divergence = divergence.sum(dim=1) + autoregressive_kl(mean, log_variance, drawn)
+        return Pass(factors, self.to_channels(factors), mean, start_mean, divergence)
+
+    def loss(self, trials: torch.Tensor) -> torch.Tensor:
+        """The negative ELBO for each value. In training, KL and L2 are faded in."""
+        result = self._generate(*self._encode(trials))
+        misfit = (trials - result.rebuilt) ** 2 * torch.exp(
+            -2 * self.log_noise
+        ) / 2 + self.log_noise
+        penalty = result.divergence.mean()
+        if self.training:
+            self.steps += 1
+            weights = (
+                self.generator.weight_hh.square().mean() + self.controller.weight_hh.square().mean()
+            )
+            penalty = min(1.0, self.steps / self.annealing_steps) * (penalty + L2_WEIGHT * weights)
+        return misfit.mean() + penalty / trials[0].numel()
+
+    def posterior_mean(self, trials: torch.Tensor, samples: int) -> list[torch.Tensor]:
+        """The fields of `Pass`, averaged over draws of the initial condition and the inputs."""
+        encoded, totals = self._encode(trials), [0.0] * len(Pass._fields)
+        for _ in range(samples):
+            totals = [
+                total + part / samples for total, part in zip(totals, self._generate(*encoded))
+            ]
+        return totals
+
+    def encode(self, trials: torch.Tensor) -> torch.Tensor:
+        return self.posterior_mean(trials, 4)[0]
+
+
+def schedule(passes: int) -> training.Schedule:
+    # The best pass is chosen only after the penalties have reached their full weight.
+    return training.Schedule(
+        passes, 4e-3, patience=passes, min_passes=passes // 2, scheduler="anneal", clip=0.5
+    )
+
+
+def fit_lfads(
+    trials: np.ndarray,
+    subjects: np.ndarray,
+    sizes: Architecture,
+    passes: int,
+    seed: int,
+    device: str,
+) -> tuple[Lfads, training.History]:
+    device = training.torch_device(device)
+    with training.seeded(seed):
+        steps = passes * math.ceil(len(trials) / sizes.batch_size)
+        network = Lfads(trials.shape[2], sizes, max(1, steps // 3)).to(device)
+        batches = training.split_streams(trials, subjects, seed, sizes.batch_size, device)
+        return network, training.train(network, network.loss, *batches, schedule(passes))
+
+
+def infer(network: Lfads, trials: np.ndarray, samples: int, seed: int) -> Pass:
+    """Posterior means, as NumPy arrays."""
+    device, parts = next(network.parameters()).device, []
+    with training.seeded(seed), torch.no_grad():
+        for batch in training.tensor(trials).split(256):
+            parts.append(network.eval().posterior_mean(batch.to(device), samples))
+    return Pass(*(torch.cat(field).cpu().numpy() for field in zip(*parts)))

@@ -1,0 +1,1 @@
+"""An autoencoder of multichannel phase, to find recurring states (Furman)."""

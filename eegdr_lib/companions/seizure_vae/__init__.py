@@ -1,0 +1,1 @@
+"""Autoencoders of single-channel, single-band seconds of EEG (Kamm 2025)."""

@@ -1,0 +1,1 @@
+"""Discrete codes and synthetic EEG (Upreti et al. 2025)."""

@@ -1,0 +1,106 @@
+"""A GREEN-style Riemannian network on wavelet covariances, and its Grad-CAM (Upreti et al., 5.4)."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+from torch import nn
+
+from eegdr_lib.spectra import SFREQ
+
+WAVELETS = {"foi_start": 2, "foi_end": 32, "delta_oct": 0.5, "bw_oct": 0.5}
+REDUCED = 8
+
+
+@cache
+def wavelets() -> tuple[np.ndarray, list]:
+    """meeglet's frequencies, and for each its (kernel, scaling, length, shift)."""
+    import meeglet
+
+    freqs, widths, *_ = meeglet.define_frequencies(**WAVELETS)
+    return freqs, meeglet.define_wavelets(freqs, widths, SFREQ, density="Hz")
+
+
+def covariances(signals: np.ndarray) -> np.ndarray:
+    """(epoch, channel, time) -> (epoch, freq, channel, channel), per Hz.
+
+    What meeglet computes for one epoch, for all at once.
+    """
+    result = []
+    for kernel, scaling, length, shift in wavelets()[1]:
+        windows = sliding_window_view(signals, length, axis=2)[:, :, ::shift]
+        parts = np.c_[kernel.real, kernel.imag][::-1] * scaling
+        amplitudes = (windows @ parts.astype(signals.dtype)).reshape(*signals.shape[:2], -1)
+        result.append(amplitudes @ amplitudes.swapaxes(1, 2) / windows.shape[2])
+    return np.stack(result, axis=1)
+
+
+class _LogEig(torch.autograd.Function):
+    """The matrix logarithm, with a gradient that stays finite where eigenvalues meet."""
+
+    @staticmethod
+    def forward(context: torch.Tensor, matrices: torch.Tensor) -> torch.Tensor:
+        values, vectors = torch.linalg.eigh(matrices)
+        values = values.clamp(min=1e-6)
+        context.save_for_backward(values, vectors)
+        return vectors * values.log()[..., None, :] @ vectors.mT
+
+    @staticmethod
+    def backward(context: torch.Tensor, gradient: torch.Tensor) -> torch.Tensor:
+        values, vectors = context.saved_tensors
+        a, b = values[..., :, None], values[..., None, :]
+        slopes = torch.where((a - b).abs() > 1e-3 * a, (a / b).log() / (a - b), 2 / (a + b))
+        return (
+            vectors @ (slopes * (vectors.mT @ (gradient + gradient.mT) / 2 @ vectors)) @ vectors.mT
+        )
+
+
+class Green(nn.Module):
+    """Shrinkage, a learned spatial filter for each frequency, the matrix logarithm, and an MLP."""
+
+    def __init__(self, examples: np.ndarray, outputs: int) -> None:
+        super().__init__()
+        _, n_freqs, channels, _ = examples.shape
+        reduced, power = min(REDUCED, channels), np.einsum("nfcc->fn", examples) / channels
+        self.register_buffer("scale", torch.tensor(np.median(power, axis=1))[:, None, None].float())
+        self.register_buffer("upper", torch.ones(reduced, reduced).triu().bool())
+        self.shrinkage = nn.Parameter(torch.full((n_freqs, 1, 1), -3.0))
+        self.filters = nn.Parameter(
+            torch.linalg.qr(torch.randn(n_freqs, channels, reduced))[0].contiguous()
+        )
+        features = n_freqs * reduced * (reduced + 1) // 2
+        self.head = nn.Sequential(
+            nn.BatchNorm1d(features),
+            nn.Dropout(0.33),
+            nn.Linear(features, 32),
+            nn.GELU(),
+            nn.Linear(32, outputs),
+        )
+
+    def forward(self, matrices: torch.Tensor) -> torch.Tensor:
+        scaled, share = matrices / self.scale, self.shrinkage.sigmoid()
+        level = scaled.diagonal(dim1=2, dim2=3).mean(dim=2)[..., None, None]
+        shrunk = (1 - share) * scaled + share * level * torch.eye(
+            scaled.shape[2], device=share.device
+        )
+        tangent = _LogEig.apply(self.filters.mT @ shrunk @ self.filters)
+        return self.head(tangent[..., self.upper].flatten(1))
+
+
+def grad_cam(network: Green, matrices: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """(freq, channel): how much the power there speaks for each example's own class.
+
+    The layer is log wavelet power, relative to its mean. Gradients are not pooled over electrodes
+    as they are over an image's pixels, because the network treats each electrode differently.
+    """
+    given = torch.as_tensor(
+        matrices, dtype=torch.float32, device=network.scale.device
+    ).requires_grad_()
+    logits = network.eval()(given)
+    own = logits[range(len(classes)), torch.as_tensor(classes)] - logits.mean(dim=1)
+    (gradient,) = torch.autograd.grad(own.sum(), given)
+    by_log_power = ((gradient + gradient.mT) / 2 * given).sum(dim=3)
+    activation = given.diagonal(dim1=2, dim2=3).log()
+    relevance = (by_log_power * (activation - activation.mean(dim=0))).mean(dim=0)
+    return relevance.clamp(min=0).detach().cpu().numpy()

@@ -1,0 +1,186 @@
+"""The vector-quantised generator and its Wasserstein critic (Upreti et al. 2025, 5.2).
+
+The report fixes the codebook and the losses, but not the layers. Fifty codes are 400 bits: enough
+for an epoch's power over time, frequency and channels, but not for its waveform. So the decoder
+predicts that power, and shapes noise with it.
+"""
+
+import numpy as np
+import torch
+from torch import nn
+
+from eegdr_lib.spectra import EPOCH_SAMPLES
+
+CODEBOOK, CODES, CODE_SIZE = 256, 50, 8
+WINDOW, HOP, BINS = 256, 26, 97  # 50 frames of 0 to 48 Hz
+WIDTH, PER_CHANNEL = 128, 12
+ADVERSARIAL, COMMITMENT, GRADIENT_PENALTY = 0.01, 0.25, 10.0
+MICROVOLTS = 1e5  # signals are in units of 10 µV
+_CRITIC_SAMPLES = 256
+
+
+def _frames(signal: torch.Tensor) -> torch.Tensor:
+    """(batch, channel, time) -> complex (batch, channel, frame, bin)."""
+    window = torch.hann_window(WINDOW, device=signal.device)
+    spectrum = torch.stft(signal.flatten(0, 1), WINDOW, HOP, window=window, return_complex=True)
+    return spectrum[:, :BINS].transpose(1, 2).unflatten(0, signal.shape[:2])
+
+
+def _power(frames: torch.Tensor) -> torch.Tensor:
+    return frames.real**2 + frames.imag**2 + 1e-4
+
+
+class Quantiser(nn.Module):
+    """Codes are unit vectors that follow the mean of their inputs. An idle one is moved to an input."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("codebook", nn.functional.normalize(torch.randn(CODEBOOK, CODE_SIZE)))
+        self.register_buffer("use", torch.zeros(CODEBOOK))
+
+    def forward(self, vectors: torch.Tensor) -> torch.Tensor:
+        codes = (vectors @ self.codebook.T).argmax(dim=-1)
+        if self.training:
+            flat, chosen = vectors.detach().flatten(0, 1), codes.flatten()
+            counts = torch.bincount(chosen, minlength=CODEBOOK)
+            sums = torch.zeros_like(self.codebook).index_add_(0, chosen, flat)
+            moved = 0.9 * self.use[:, None] * self.codebook + 0.1 * sums
+            self.use.mul_(0.9).add_(0.1 * counts)
+            idle = self.use < 0.1 * len(flat) / CODEBOOK
+            moved[idle] = flat[torch.randint(len(flat), (int(idle.sum()),))]
+            self.use[idle] = 0.3 * len(flat) / CODEBOOK
+            self.codebook.copy_(nn.functional.normalize(moved))
+        return codes
+
+
+class _Mixer(nn.Module):
+    """Lets each frame see its neighbours, its position and the whole epoch."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.position = nn.Parameter(0.3 * torch.randn(CODES, WIDTH))
+        self.near, self.whole = nn.Conv1d(WIDTH, WIDTH, 3, padding=1), nn.Linear(WIDTH, WIDTH)
+
+    def forward(self, frames: torch.Tensor) -> torch.Tensor:
+        active = nn.functional.gelu(frames + self.position)
+        mixed = self.near(active.transpose(1, 2)).transpose(1, 2) + self.whole(active.mean(1, True))
+        return frames + nn.functional.gelu(mixed)
+
+
+class Generator(nn.Module):
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.summarise = nn.Linear(BINS, PER_CHANNEL)
+        self.encoder = nn.Sequential(
+            nn.Linear(channels * PER_CHANNEL + BINS, WIDTH), _Mixer(), nn.Linear(WIDTH, CODE_SIZE)
+        )
+        self.spread = nn.BatchNorm1d(CODE_SIZE, affine=False)  # keeps the whole codebook in use
+        self.quantiser = Quantiser()
+        self.decoder = nn.Sequential(
+            nn.Linear(CODE_SIZE, WIDTH), _Mixer(), nn.Linear(WIDTH, channels * PER_CHANNEL + BINS)
+        )
+        self.expand = nn.Linear(PER_CHANNEL, BINS, bias=False)
+        self.register_buffer("level", torch.zeros(channels, 1, BINS))
+        self.register_buffer("coherence", torch.eye(channels).repeat(BINS, 1, 1))
+
+    def adapt(self, signals: torch.Tensor) -> None:
+        """Take the mean log power, and the correlation between channels, from training epochs."""
+        frames = _frames(signals)
+        self.level.copy_(_power(frames).log().mean(dim=(0, 2))[:, None])
+        unit = frames / _power(frames).mean(dim=2, keepdim=True).sqrt()
+        cross = torch.einsum("nctf,ndtf->fcd", unit, unit.conj()).real / (len(unit) * CODES)
+        values, vectors = torch.linalg.eigh(cross)
+        self.coherence.copy_(vectors * values.clamp(min=0).sqrt()[:, None] @ vectors.mT)
+
+    def _vectors(self, log_power: torch.Tensor) -> torch.Tensor:
+        change = (log_power - self.level).transpose(1, 2)
+        hidden = self.encoder(torch.cat([self.summarise(change).flatten(2), change.mean(2)], dim=2))
+        return nn.functional.normalize(self.spread(hidden.transpose(1, 2)).transpose(1, 2), dim=2)
+
+    def _envelope(self, vectors: torch.Tensor) -> torch.Tensor:
+        hidden = self.decoder(vectors)
+        own = self.expand(hidden[..., BINS:].unflatten(2, (-1, PER_CHANNEL)))
+        return self.level + (own + hidden[..., None, :BINS]).transpose(1, 2)
+
+    def _synthesise(self, envelope: torch.Tensor) -> torch.Tensor:
+        white = torch.randn(*envelope.shape[:2], EPOCH_SAMPLES, device=envelope.device)
+        noise = torch.view_as_real(_frames(white))
+        noise = torch.einsum("fcd,ndtfk->nctfk", self.coherence, noise).contiguous()
+        # The mean log of a squared Gaussian lies Euler's constant below the log of its mean.
+        gain = torch.exp((envelope + np.euler_gamma) / 2) / (3 * WINDOW / 8) ** 0.5
+        shaped = torch.view_as_complex(noise * gain[..., None]).flatten(0, 1).transpose(1, 2)
+        shaped = nn.functional.pad(shaped, (0, 0, 0, WINDOW // 2 + 1 - BINS))
+        window = torch.hann_window(WINDOW, device=envelope.device)
+        signal = torch.istft(shaped, WINDOW, HOP, window=window, length=EPOCH_SAMPLES)
+        return signal.unflatten(0, envelope.shape[:2])
+
+    def codes(self, signal: torch.Tensor) -> torch.Tensor:
+        """(batch, channel, time) -> (batch, 50) numbers below 256."""
+        return self.quantiser(self._vectors(_power(_frames(signal)).log()))
+
+    def decode(self, codes: torch.Tensor) -> torch.Tensor:
+        return self._synthesise(self._envelope(self.quantiser.codebook[codes.long()]))
+
+    def rebuild(self, signal: torch.Tensor, voiced: int) -> tuple[torch.Tensor, torch.Tensor]:
+        """Signals for the first `voiced` of the batch, and the spectral and commitment losses."""
+        power = _power(_frames(signal))
+        vectors = self._vectors(power.log())
+        nearest = self.quantiser.codebook[self.quantiser(vectors)]
+        envelope = self._envelope(vectors + (nearest - vectors).detach())
+        by_frame = nn.functional.mse_loss(envelope, power.log())
+        overall = (envelope.exp().mean(dim=2).log() + np.euler_gamma) - power.mean(dim=2).log()
+        commitment = torch.sum((vectors - nearest) ** 2, dim=2).mean()
+        loss = 0.3 * by_frame + overall.square().mean() + COMMITMENT * commitment
+        return self._synthesise(envelope[:voiced]), loss
+
+
+def _critic(channels: int) -> nn.Module:
+    layers: list[nn.Module] = []
+    for inputs in (channels, 32, 32):
+        layers += [nn.Conv1d(inputs, 32, 8, 4, padding=2), nn.GroupNorm(1, 32), nn.LeakyReLU(0.2)]
+    return nn.Sequential(*layers, nn.AdaptiveAvgPool1d(1), nn.Flatten(), nn.Linear(32, 1))
+
+
+def gradient_penalty(critic: nn.Module, real: torch.Tensor, fake: torch.Tensor) -> torch.Tensor:
+    """Holds the critic's slope near 1 between real and generated signals."""
+    between = torch.lerp(
+        real, fake, torch.rand(len(real), 1, 1, device=real.device)
+    ).requires_grad_()
+    (slope,) = torch.autograd.grad(critic(between).sum(), between, create_graph=True)
+    return torch.mean((slope.flatten(1).norm(dim=1) - 1) ** 2)
+
+
+def _varied(signal: torch.Tensor) -> torch.Tensor:
+    """Played up to 15% faster or slower, at another gain, as other people's rhythms would be."""
+    length = 32 * int(torch.randint(35, 47, ()))
+    stretched = torch.fft.irfft(torch.fft.rfft(signal), length) * length / EPOCH_SAMPLES
+    whole = torch.cat([stretched, stretched.flip(2)], dim=2)[..., :EPOCH_SAMPLES]
+    return whole * torch.exp(0.25 * torch.randn(len(signal), 1, 1, device=signal.device))
+
+
+class VqGan(Generator):
+    """The generator with its loss. Each call in training also takes one step of the critic."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__(channels)
+        self._opponent: list = []  # in a list, to keep it out of the generator's parameters
+
+    def _critic_step(self, real: torch.Tensor, fake: torch.Tensor) -> nn.Module:
+        if not self._opponent:
+            critic = _critic(real.shape[1]).to(real.device)
+            self._opponent += [critic, torch.optim.Adam(critic.parameters(), 5e-4, (0.5, 0.9))]
+        critic, optimiser = self._opponent
+        distance = critic(real).mean() - critic(fake).mean()
+        optimiser.zero_grad()
+        (GRADIENT_PENALTY * gradient_penalty(critic, real, fake) - distance).backward()
+        optimiser.step()
+        return critic
+
+    def loss(self, signal: torch.Tensor) -> torch.Tensor:
+        if not self.training:
+            return self.rebuild(signal, 1)[1]
+        signal, start = _varied(signal), int(torch.randint(EPOCH_SAMPLES - _CRITIC_SAMPLES, ()))
+        generated, loss = self.rebuild(signal, 4)
+        real, fake = (each[:4, :, start : start + _CRITIC_SAMPLES] for each in (signal, generated))
+        critic = self._critic_step(real, fake.detach())
+        return loss + ADVERSARIAL * (critic(real).mean().detach() - critic(fake).mean())

@@ -1,0 +1,120 @@
+# %% [markdown]
+# # Baselines
+#
+# A brain model earns its place only if it competes with methods that know nothing about brains.
+# This chapter builds those: some learned from the cohort, some designed by hand.
+#
+# Whatever learns is fitted once for each fold, on that fold's training subjects, and without labels.
+# Networks set 15% of those subjects aside, and stop when their loss on them no longer falls.
+
+# %% tags=["parameters"]
+study = "study"  # the study folder
+latent_size = 8  # of PCA and the spectral autoencoder, to match the corticothalamic model
+eegnet_size = 128
+baseline_passes = None  # most passes over the data; None: 20 in the quick profile, 100 in the full
+device = "auto"  # "cpu" or "cuda"
+
+# %% tags=["hide-input"]
+import pandas as pd
+
+from eegdr_lib.methods.registry import COMPANIONS
+from eegdr_lib.plots import networks as plots
+from eegdr_lib.plots.page import begin, show_table
+
+study = begin(study)
+training = {"passes": baseline_passes or study.by_profile(quick=20, full=100), "device": device}
+stores = {}
+
+
+def extract(*names, **settings):
+    """Compute those of the methods that the study compares."""
+    found = {name: study.extract(name, **settings) for name in names if study.wants(name)}
+    stores.update(found)
+    return found
+
+
+# %% [markdown]
+# ## Principal components
+#
+# Which few curves, added together, come closest to every spectrum? PCA {cite:p}`jolliffe2002` gives
+# the best linear answer. It is trained on the log-z spectra $x$ of all channels, standardised per
+# bin, and then applied to the channel average (`pca_avg`) or to each channel (`pca_pc`):
+#
+# $$ z = V\, \frac{x - \mu}{\sigma}. $$
+
+# %%
+if pca := extract("pca_avg", "pca_pc", size=latent_size):
+    plots.principal_components(next(iter(pca.values())))
+
+# %% [markdown]
+# The first components are broad contrasts between bands. The curve on the right rises slowly after
+# them, because most of what remains in one channel's 10 s spectrum is estimation noise.
+#
+# ## An autoencoder of spectra
+#
+# Does bending the axes help? This network {cite:p}`hinton2006` squeezes a log-z spectrum through
+# layers of 128 and 64 units into as many numbers as PCA has, and is trained to rebuild it.
+
+# %%
+if autoencoders := extract("psd_ae_avg", "psd_ae_pc", size=latent_size, **training):
+    plots.training_curves(autoencoders)
+    plots.reconstructions(next(iter(autoencoders.values())), "Log power (z)")
+
+# %% [markdown]
+# There is a pair of curves for each fold. The validation subjects are few, so their loss can lie
+# below the training loss as easily as above it.
+#
+# ## EEGNet
+#
+# The spectrum discards how channels relate. EEGNet {cite:p}`lawhern2018` reads the signal itself: it
+# learns frequency filters and a scalp pattern for each. Its decoder produces a signal, but the loss
+# compares only the *spectra* of input and output, in linear power. The examples are the last channel.
+
+# %%
+if eegnet := extract("eegnet", size=eegnet_size, **training):
+    plots.training_curves(eegnet)
+    plots.reconstructions(eegnet["eegnet"], "Linear power (z)")
+
+# %% [markdown]
+# ## Established features
+#
+# - **catch22** {cite:p}`lubba2019`: 22 general properties of a time series, for each channel.
+# - **Band power**: the log share of delta, theta, alpha, beta and gamma. A new method should beat it.
+# - **specparam** {cite:p}`donoghue2020`: the offset and exponent of the aperiodic background, and
+#   the highest peak below and above 13 Hz.
+# - **Riemann** {cite:p}`barachant2012`: the covariance between channels, mapped to a flat space
+#   around the training subjects' mean.
+#
+# Unlike the rest, the last two see a recording's overall amplitude. That can help, and it can be a
+# confound.
+
+# %%
+extract("c22", "bandpower_avg", "bandpower_pc", "specparam_avg", "riemann")
+extract(*COMPANIONS, **training)  # fmt: skip
+
+# %% [markdown]
+# ## What it shows
+#
+# The last line of code also trains any encoder of the companion chapters that `--methods` names.
+# For methods that rebuild a spectrum, $R^2$ is on held-out subjects and can be set beside the brain
+# models'.
+
+# %% tags=["hide-input"]
+rows = []
+for name, store in stores.items():
+    learns = "folds" in store.attrs["inputs"]
+    r2 = store["r2"].values if "r2" in store else None
+    rows.append(
+        {
+            "method": name,
+            "latent size": store.sizes["feature"],
+            "learns from the cohort": "yes" if learns else "no",
+            "R²": None if r2 is None else float((r2[study.held_out] if learns else r2).mean()),
+        }
+    )
+show_table(pd.DataFrame(rows))
+
+# %% [markdown]
+# ## References
+#
+# PCA, the two autoencoders and catch22 follow {cite:t}`heiler2025`, sections 3.4.6 to 3.4.9.

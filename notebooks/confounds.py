@@ -1,0 +1,98 @@
+# %% [markdown]
+# # Brain or equipment?
+#
+# Patients and controls are often recorded in different rooms, in different years, or with different
+# filters. A method can then score well without seeing any brain. Could that be so in this cohort?
+
+# %% tags=["parameters"]
+study = "study"  # the study folder
+
+# %% tags=["hide-input"]
+import pandas as pd
+
+from eegdr_lib import comparison
+from eegdr_lib.plots.cleaning import class_spectra
+from eegdr_lib.plots.page import begin, say, show_table, warn
+from eegdr_lib.plots.results import dots
+from eegdr_lib.plots.style import short
+from eegdr_lib.plots.trust import nuisance_scores
+from eegdr_lib.summary import confound_warnings
+
+study = begin(study)
+methods = comparison.compared_methods(study)
+
+# %% [markdown]
+# ## Look first
+#
+# Classes that differ in the brain usually differ in a rhythm. Curves that part towards 45 Hz, or run
+# parallel at different heights, point to a filter, to muscle or to a gain.
+
+# %%
+class_spectra(comparison.recording_spectra(study), study.labels, study.tasks.values())
+
+# %% [markdown]
+# ## What do the nuisances predict?
+#
+# Each recording gets eight properties that should not tell its label:
+#
+# | nuisance | what it is |
+# |---|---|
+# | high frequency power, share | power from 35 to 45 Hz, in itself and as a share of all |
+# | mains noise | the height of the 50 or 60 Hz line, before filtering |
+# | amplitude | the overall size of the signal |
+# | sampling rate, channel set | as in the file |
+# | length | of the recording |
+# | epochs rejected | the share lost to artefacts |
+#
+# Each predicts each task on its own, on the same folds as the methods: by the nearest class mean, or
+# by a straight line for a number. To see what luck would give, we shuffle the labels 2,000 times,
+# between subjects, or within them where a subject has several labels. Holm's method
+# {cite:p}`holm1979` corrects for trying eight.
+#
+# A nuisance is **flagged** if its corrected p is below 0.05, and it recovers more than half of the
+# best method's margin over chance. Scores are per recording, with the linear read-out.
+
+# %%
+screen = comparison.screen_confounds(study)
+comparison.publish(study, "confounds", screen)
+if study.tasks:
+    nuisance_scores(screen)
+
+# %% [markdown]
+# ## What is left without the strongest?
+#
+# For each task we regress its strongest nuisance out of every latent, with slopes from the training
+# subjects of each fold, and score again. A score that stays cannot be owed to a linear effect of that
+# nuisance. One that falls may still be real: where nuisance and label go together, this removes both.
+
+# %%
+nuisances = comparison.nuisances(study)
+strongest = screen.sort_values("value", ascending=False, kind="stable").drop_duplicates("task")
+tables = []
+for row in strongest.sort_index().itertuples():
+    task, title = study.tasks[row.task], f"{short(row.task)}\n{row.nuisance.replace('_', ' ')}"
+    for version, removed in {"as it is": None, "regressed out": nuisances[row.nuisance]}.items():
+        value = comparison.recording_scores(study, task, without=removed).rename("value")
+        table = value.rename_axis("method").reset_index()
+        tables.append(table.assign(title=title, version=version, chance=row.chance))
+if tables:
+    dots(pd.concat(tables), methods, panel="title", pair="version", columns=3)
+
+# %% [markdown]
+# ## What it shows
+
+# %% tags=["hide-input"]
+for template, values in confound_warnings(screen):
+    warn(template, **values)
+if study.tasks:
+    show_table(strongest[["task", "nuisance", "value", "chance", "best_method", "p_value"]])
+if not screen["flagged"].any():
+    say("No nuisance is flagged. That clears these eight only, as far as the cohort's size allows.")
+
+# %% [markdown]
+# A flag is a reason to look, not a verdict. A disease can change amplitude, and a task can tense
+# muscles. Only a design that records all classes alike settles it.
+#
+# ## References
+#
+# {cite:t}`heiler2025` leaves this question open.

@@ -1,0 +1,151 @@
+# %% [markdown]
+# # The corticothalamic model
+#
+# Can eight numbers, each with a physiological meaning, stand in for a whole spectrum? In the neural
+# field of {cite:t}`robinson2001`, activity spreads over the cortex as damped waves, and travels to
+# the thalamus and back. The delay of that loop sets the alpha rhythm.
+
+# %% tags=["parameters"]
+study = "study"  # the study folder
+bounds = {}  # bounds to change, such as {"t0": [0.06, 0.14]}
+fmin = 1.0  # Hz, the band that is fitted
+fmax = 45.0
+optimiser = "cma"  # for the ctm_cma methods: "cma", or "pycma", the slow reference
+temperature = 0.007  # of the posterior; the chapter on identifiability shows the trade-off
+task = None  # the label to show parameters by; None: the first with classes
+device = "auto"  # "cpu" or "cuda"
+
+# %% tags=["hide-input"]
+from eegdr_lib import get_model
+from eegdr_lib.latent_metrics import fit_table
+from eegdr_lib.models.registry import own_bounds
+from eegdr_lib.plots import fits as plots
+from eegdr_lib.plots.page import begin, say, show_table
+from eegdr_lib.spectra import FREQS, fitting_range, log_z
+
+study = begin(study)
+
+# %% [markdown]
+# ## The model
+#
+# Synapses and dendrites smooth their input. At angular frequency $\omega$ their response is
+#
+# $$ L = \frac{1}{(1 - i\omega/\alpha)(1 - i\omega/\beta)}. $$
+#
+# The cortex feeds back on itself directly, and through the thalamus after a delay $t_0$:
+#
+# $$
+# \begin{aligned}
+# Q = {} & \left(1 - \frac{i\omega}{\gamma}\right)^2 - \frac{L G_{ee}}{1 - L G_{ei}} \\
+# & - \frac{(L^2 G_{ese} + L^3 G_{esre})\, e^{i\omega t_0}}{(1 - L G_{ei})(1 - L^2 G_{srs})}.
+# \end{aligned}
+# $$
+#
+# Driven by white noise, the scalp sees the sum of the cortex's standing waves $k$, of which the
+# skull hides the finer ones:
+#
+# $$
+# P = \sum_k \frac{|L|^4\, e^{-k^2/k_0^2}}{|(1 - L^2 G_{srs})(1 - L G_{ei})(k^2 r_e^2 + Q)|^2}.
+# $$
+#
+# The constants are $\gamma$ = 116 /s, $r_e$ = 0.086 m and $k_0$ = 10 /m, on a square cortex 0.5 m
+# wide. The formula gives a curve for any parameters, but it describes a brain only if disturbances
+# die away {cite:p}`robinson2002`. About half of the box below is unstable, and no fit may end there.
+
+# %%
+bounds = own_bounds("ctm", bounds)
+model = get_model("ctm", bounds)
+show_table(plots.parameter_table(model))
+
+# %% [markdown]
+# ## Fitting
+#
+# Skull and amplifier scale a spectrum for reasons that are not neural, so we compare shapes. Both
+# spectra are logged and z-scored over frequency ("log-z"), and the loss is their mean squared
+# difference. That makes $R^2 = 1 - \text{loss}$.
+#
+# The search starts at the nearest of 30,000 tabulated spectra. From there CMA-ES
+# {cite:p}`hansen2016` improves a cloud of candidates, for all epochs at once.
+
+# %%
+shared = {"bounds": bounds, "fmin": fmin, "fmax": fmax}
+fit = study.extract("ctm_cma_avg", optimiser=optimiser, device=device, **shared)
+
+bins = fitting_range(FREQS, fmin, fmax)
+plots.example_fits(study, fit, bins, lambda theta: log_z(model.spectrum(theta, FREQS[bins])))
+
+# %% [markdown]
+# A residual that only jitters is the noise of a 10 s estimate, which no model should follow. One
+# with a hump or a slope is something that the model cannot express.
+#
+# ## What does each parameter do?
+#
+# Each panel varies one parameter of a typical fit, as far as the model stays stable. A longer
+# delay `t0` moves the peaks down in frequency. Several gains have much the same effect, which is
+# why they are hard to tell apart.
+
+# %%
+plots.parameter_sweeps(model, plots.typical_fit(fit))
+
+# %% [markdown]
+# ## Three ways to get the parameters
+#
+# `ctm_cma` is the search above. `ctm_lm` goes straight downhill by Levenberg-Marquardt
+# {cite:p}`marquardt1963`, which is several times faster. `ctm_post` does not pick a best fit: it
+# averages 100,000 stable parameter sets, each weighted by $e^{-\text{loss}/T}$. That costs a little
+# $R^2$ and gives steadier parameters, with a standard deviation for each. Each method runs on the
+# channel average (`_avg`) and on every channel (`_pc`).
+
+# %%
+own_settings = {
+    "ctm_cma": {"optimiser": optimiser, "device": device},
+    "ctm_lm": {},
+    "ctm_post": {"temperature": temperature},
+}
+fits = {"ctm_cma_avg": fit}
+for stem, own in own_settings.items():
+    for name in filter(study.wants, [f"{stem}_avg", f"{stem}_pc"]):
+        fits[name] = study.extract(name, **own, **shared)
+show_table(fit_table(study, fits))
+
+# %% [markdown]
+# A single channel's spectrum is noisier than the average of all, so its $R^2$ is lower even when
+# the model is just as right.
+#
+# ## Do the parameters differ between classes?
+#
+# A dot is one recording's median, and a bar the class median. Dots that pile up at an edge have hit
+# a bound. This is a description; the results chapters do the testing.
+
+# %%
+plots.parameters_by_label(study, fit, model, task)
+
+# %% [markdown]
+# ## How do they vary over the scalp?
+#
+# Each channel is fitted alone, so a smooth map is not built in: it is evidence that a parameter
+# measures something.
+
+# %%
+if "ctm_cma_pc" in fits:
+    plots.scalp_maps(fits["ctm_cma_pc"], model)
+
+# %% [markdown]
+# ## What it shows
+
+# %% tags=["hide-input"]
+theta = fit["z"].values[0]
+say(
+    "Eight parameters account for **{r2:.1%}** of the variance of an averaged log spectrum, and "
+    "{stable:.0%} of the fits are stable. The median loop delay is {delay:.0f} ms. A good fit does "
+    "not mean that each parameter is pinned down: the chapter on identifiability says which are.",
+    r2=float(fit["r2"].mean()),
+    stable=model.is_stable(theta[:2000]).mean(),
+    delay=1000 * float(fit["z"].sel(feature="t0").median()),
+)
+
+# %% [markdown]
+# ## References
+#
+# The model: {cite:t}`robinson2001` and {cite:t}`robinson2002`. Its use as a latent space:
+# {cite:t}`heiler2025`, section 3.4.1.

@@ -1,0 +1,168 @@
+# %% [markdown]
+# # Which parameters can be believed?
+#
+# A model can fit well while its parameters mean little: if many sets give the same spectrum, the
+# optimiser's choice among them is arbitrary. {cite:t}`heiler2025` blames this for the poor geometry
+# of fitted parameters. Here we measure it, and end with a table of what may be interpreted.
+
+# %% tags=["parameters"]
+study = "study"  # the study folder
+simulated_epochs = None  # for each model; None: 500 in the quick profile, 3000 in the full
+temperatures = [0.001, 0.002, 0.004, 0.007, 0.012, 0.025]  # of the posterior, to compare
+
+# %% tags=["hide-input"]
+import numpy as np
+import pandas as pd
+
+from eegdr_lib import fit_spectra, get_model
+from eegdr_lib.evaluation import identifiability as analysis
+from eegdr_lib.evaluation.geometry import preservation, standardise
+from eegdr_lib.evaluation.quality import intraclass_correlation
+from eegdr_lib.fitting.fit import r_squared
+from eegdr_lib.fitting.hopf_grid import fit_hopf
+from eegdr_lib.fitting.posterior import TEMPERATURE, posterior
+from eegdr_lib.parameters import parse_list
+from eegdr_lib.plots import trust as plots
+from eegdr_lib.plots.fits import scatter_pairs
+from eegdr_lib.plots.page import begin, say, show_table
+from eegdr_lib.spectra import BANDS, FREQS, log_z
+
+study = begin(study)
+
+# %% [markdown]
+# We refit up to 100 of the cohort's recordings here, with each model's default bounds and band.
+
+# %%
+recording = study.labels["recording"]
+chosen = recording.unique()[:: -(-recording.nunique() // 100)]
+rows = np.flatnonzero(recording.isin(chosen))[:3000]
+per_channel, recording = study.epochs["psd"][rows].values, recording.to_numpy()[rows]
+psd = per_channel.mean(axis=1, dtype=float)
+
+models = {name: get_model(name) for name in ("ctm", "jansen_rit", "wong_wang")}
+fitted = {
+    name: fit_spectra(model, psd, FREQS, seed=study.seed)["theta"].values
+    for name, model in models.items()
+}
+fitted["hopf"] = fit_hopf(log_z(psd), FREQS, BANDS)[0]
+
+# %% [markdown]
+# ## Can known parameters be recovered?
+#
+# We draw stable parameters, simulate 10 s of one channel from them, and fit its spectrum. The model
+# is exactly right for these **simulated** epochs, so real data can only be harder. The Hopf model
+# has no prior, so the cohort's own fits serve as its truth.
+
+# %%
+n = simulated_epochs or study.by_profile(quick=500, full=3000)
+recovered = {name: analysis.recovery(model, n, study.seed) for name, model in models.items()}
+recovered["hopf"] = analysis.hopf_recovery(fitted["hopf"], np.log(psd).std(axis=1), study.seed)
+
+
+def show_recovery(name):
+    groups = recovered[name].groupby("parameter", sort=False)
+    pairs = {p: (own["truth"].to_numpy(), own["best_fit"].to_numpy()) for p, own in groups}
+    scatter_pairs(pairs, f"True value ({name}, simulated)", "Best fit")
+
+
+show_recovery("ctm")
+
+# %% [markdown]
+# A narrow diagonal is a parameter that the spectrum determines; a filled square is one that it does
+# not. The last panels of each figure are combinations of parameters. For the corticothalamic model
+# they are the loop gains of {cite:t}`robinson2002`, within the cortex, between cortex and thalamus,
+# and within the thalamus:
+#
+# $$
+# \begin{aligned}
+# X &= G_{ee} / (1 - G_{ei}), \\
+# Y &= (G_{ese} + G_{esre}) / [(1 - G_{srs})(1 - G_{ei})], \\
+# Z &= -G_{srs}\, \alpha \beta / (\alpha + \beta)^2 .
+# \end{aligned}
+# $$
+
+# %%
+for name in ("jansen_rit", "wong_wang", "hopf"):
+    show_recovery(name)
+
+# %% [markdown]
+# ## Stiff and sloppy directions
+#
+# Around a fit, the loss rises steeply in some directions and hardly at all in others
+# {cite:p}`gutenkunst2007`. The top row shows its curvature in each, over the cohort's fits; the
+# bottom row shows which parameters make up each direction. A direction 10,000 times flatter is known
+# 100 times less precisely. One at the floor of the plot leaves the spectrum exactly unchanged.
+
+# %%
+curvature = {
+    name: (model.parameter_names, *analysis.stiffness(model, fitted[name][::5], FREQS))
+    for name, model in models.items()
+}
+curvature["hopf, alpha band"] = analysis.hopf_stiffness(fitted["hopf"][::5], "alpha")
+plots.stiff_directions(curvature)
+
+# %% [markdown]
+# ## Averaging instead of choosing
+#
+# The posterior mean (`ctm_post`) weights every stable parameter set by $e^{-\text{loss}/T}$. A low
+# temperature $T$ returns the best fit with all its arbitrariness; a high one returns the prior's
+# mean for everyone. Three criteria show the trade-off, and none of them uses a label.
+
+# %%
+ctm, reference, trade_off = models["ctm"], log_z(per_channel).mean(axis=1), {}
+for temperature in parse_list(temperatures):
+    mean = posterior(ctm, FREQS, log_z(psd), temperature).mean
+    trade_off[temperature] = {
+        "R²": r_squared(ctm, FREQS, mean, log_z(psd)).mean(),
+        "geometry composite": preservation(reference, standardise(mean))["geometry_composite"],
+        "reliability (ICC)": np.median(intraclass_correlation(mean, recording)),
+    }
+plots.temperature_trade_off(pd.DataFrame(trade_off).T, TEMPERATURE)
+
+# %% [markdown]
+# The dotted line is the default. It was set once, from these curves on eegmat, and is not tuned to
+# your cohort. Below, the cohort in the space of loop gains. The model turns unstable beyond
+# $X + Y = 1$, and best fits tend to crowd that line.
+
+# %%
+means = ctm.from_unit(posterior(ctm, FREQS, log_z(psd)).mean)
+estimates = {"best fit": fitted["ctm"], "posterior mean": means}
+plots.loop_gains({name: analysis.with_combinations(ctm, t) for name, t in estimates.items()})
+
+# %% [markdown]
+# ## What it shows
+#
+# - **Recovery** is the rank correlation with the truth on simulated epochs, for the best fit and
+#   for the posterior mean.
+# - **Coverage** is how often the posterior's 90% interval held the truth. The intervals are
+#   calibrated on other simulations. They assume that the model is right, so on real data they are
+#   a lower limit of the uncertainty.
+# - **On bound** is the share of the cohort's best fits within 1% of a bound, and **ICC** their
+#   reliability across epochs of a recording {cite:p}`shrout1979`.
+#
+# We call a parameter interpretable if its best fit recovers with 0.8 or more, and is on a bound in
+# under a fifth of the cohort's epochs. With 0.5 or more, and under half on a bound, it can still
+# show a difference between groups.
+
+# %%
+table = pd.concat(
+    {
+        name: analysis.verdict_table(models.get(name), recovered[name], fitted[name], recording)
+        for name in fitted
+    },
+    names=["model"],
+)
+study.save_table("identifiability", table.reset_index())
+
+# %% tags=["hide-input"]
+headings = {"recovery_best_fit": "recovery, fit", "recovery_posterior_mean": "recovery, mean"}
+headings |= {"on_bound": "on bound", "icc": "ICC"}
+for name, own in table.groupby("model", sort=False):
+    trusted = own.loc[name].query("interpret == 'yes'").index
+    say("**{name}.** Interpretable: {names}.", name=name, names=", ".join(trusted) or "none")
+    show_table(own.loc[name].dropna(axis=1, how="all").round(2).rename(columns=headings))
+
+# %% [markdown]
+# ## References
+#
+# Sloppiness: {cite:t}`gutenkunst2007`. Loop gains: {cite:t}`robinson2002`.

@@ -1,0 +1,178 @@
+# %% [markdown]
+# # Phase states
+#
+# Resting EEG has no events, so which stretches should one analyse? {cite:t}`furman` proposes to let
+# an autoencoder watch how the channels' phases move together, and to look in its latent space for
+# states that come back. The paper describes the method and reports no results, so we test it here.
+
+# %% tags=["parameters"]
+study = "study"  # the study folder
+data = ""  # a folder of recordings, or "eegmat"; "": simulated, with planted states
+channels = None  # electrodes to use; None: the 19 of the 10-20 system
+phase_band = [8, 13]  # Hz; phase means something only in a narrow band
+circular = True  # False treats phase as a plain number, with Furman's squared error
+task = None  # the label that colours the embedding; None: the first
+phase_latents = 32
+phase_passes = None  # None: 20 in the quick profile, 100 in the full
+max_chunks = None  # over all recordings; None: 1,000 if quick, 4,000 if full
+device = "auto"  # "cpu" or "cuda"
+
+# %% tags=["hide-input"]
+import numpy as np
+import pandas as pd
+
+from eegdr_lib import training
+from eegdr_lib.companions.common import data_name, hold_out, umap_embedding
+from eegdr_lib.companions.phase_states import analysis, phases, plots
+from eegdr_lib.companions.phase_states.network import PhaseNetwork
+from eegdr_lib.data.channels import parse_channels
+from eegdr_lib.parameters import parse_list, parse_ranges
+from eegdr_lib.plots.networks import training_curves
+from eegdr_lib.plots.page import begin, say, show_source, show_table, warn
+
+study = begin(study, banner=False)
+show_source(study, data, data_name(data))
+
+# %% [markdown]
+# ## From voltage to phase
+#
+# We filter to one band, and apply the surface Laplacian, because volume conduction would otherwise
+# put neighbouring channels in step for no neural reason. The Hilbert transform then gives each
+# channel's phase $\phi(t)$, which is cut into chunks of 5 s. Amplitude is gone, and nothing below
+# can use it.
+#
+# In the simulated default, a noisy wave crosses the scalp in one of three directions and switches
+# every 15 s. Only the coupling between channels tells these states apart.
+
+# %%
+band = parse_ranges("phase_band", {"band": parse_list(phase_band)})["band"]
+names = parse_channels(channels if data else None)
+if data:
+    limit = max_chunks or study.by_profile(quick=1000, full=4000)
+    chunks = phases.load_chunks(data, names, band, task, limit)
+else:
+    chunks = phases.simulate_chunks(12, band, study.seed)
+for note in chunks.notes:
+    warn("{note}", note=note)
+subjects = chunks.table["subject"].to_numpy(str)
+held_out = hold_out(subjects, study.seed)
+
+# %% [markdown]
+# ## The autoencoder
+#
+# A convolution mixes the channels, an LSTM turns the result into a sequence of latent vectors, and
+# the decoder does both in reverse. Phase wraps around: $-\pi$ and $\pi$ are the same, though a squared
+# error counts them as far apart. So the network reads and writes $(\cos\phi, \sin\phi)$, and its loss
+# is the distance between those points.
+
+# %%
+passes = phase_passes or study.by_profile(quick=20, full=100)
+where = training.torch_device(device)
+with training.seeded(study.seed):
+    network = PhaseNetwork(len(names), phase_latents, circular).to(where)
+    known = chunks.phase[~held_out], subjects[~held_out]
+    batches = training.split_streams(*known, study.seed, 16, where)
+    history = training.train(network, network.loss, *batches, training.Schedule(passes, 5e-3))
+    z = training.apply(network, network.encode, chunks.phase)
+    rebuilt = training.apply(network, network, chunks.phase[held_out])
+    sequences = training.apply(network, network.sequence, chunks.phase[held_out][[0, -1]])
+
+training_curves({"Phase autoencoder": history.dataset()})
+plots.phase_images({"Held out": chunks.phase[held_out][0], "Rebuilt": rebuilt[0]}, names)
+
+# %% [markdown]
+# ## Angular distances
+#
+# Two latent vectors are compared by the angle between them, with no threshold:
+#
+# $$ D_{ij} = \arccos \frac{h_i \cdot h_j}{\|h_i\|\,\|h_j\|}. $$
+#
+# First within two held-out chunks. The axes count positions in the encoded sequence; they are not
+# times, since each latent has a memory. Fine stripes are the rhythm itself coming round again.
+
+# %%
+within = {"First held-out chunk": sequences[0], "Last held-out chunk": sequences[1]}
+plots.distance_matrices(
+    {title: analysis.angular_distances(h) for title, h in within.items()}, "Encoded Sequence Index"
+)
+
+# %% [markdown]
+# Averaging a chunk's latents removes the rhythm and leaves how the channels are coupled. Here are
+# all chunks of two held-out subjects, in order. A state is a dark block; a state that returns is a
+# dark block off the diagonal.
+
+# %%
+two = np.unique(subjects[held_out])[:2]
+between = {str(s): analysis.angular_distances(z[subjects == s]) for s in two}
+plots.distance_matrices(between, "Chunk")
+
+# %% [markdown]
+# ## Are the states more than chance?
+#
+# On held-out subjects, we compare the distance between chunks of the same state with that between
+# different states, and again with the states shuffled. In real data no states are known, so each
+# recording stands for one. That is a weaker claim: drift or a moved electrode also makes two
+# recordings differ, and neighbouring chunks are not independent.
+
+# %%
+states = chunks.table["state"].to_numpy(str)
+metrics = analysis.state_contrast(z[held_out], states[held_out], subjects[held_out], study.seed)
+metrics["phase_agreement"] = np.mean(np.cos(rebuilt - chunks.phase[held_out]))
+table = pd.DataFrame(metrics.items(), columns=["metric", "value"])
+study.save_table("phase_states", table)
+show_table(table)
+
+# %% [markdown]
+# Phase agreement is the mean cosine of the reconstruction's error: 1 is perfect and 0 is guessing.
+#
+# ## A map of all chunks
+#
+# UMAP {cite:p}`mcinnes2018` lays the mean latents out in three dimensions. It keeps neighbours
+# together, but the sizes of its clusters and the gaps between them mean nothing.
+
+# %%
+plots.embedding(umap_embedding(z, 3, study.seed), chunks.table["label"])
+
+# %% [markdown]
+# ## Choosing segments
+#
+# This is the method's purpose. A chunk ranks high if many others of its recording resemble it: it
+# belongs to a state that recurs. Here is the best of each recording; the file
+# `results/phase_states_segments.csv` ranks them all.
+
+# %%
+ranked = analysis.rank_segments(z, chunks.table)
+study.save_table("phase_states_segments", ranked)
+show_table(ranked[ranked["rank"] == 1].drop(columns="rank"), max_rows=10)
+
+# %% [markdown]
+# The ranking saw no amplitudes, so the spectra are an independent check on what it chose.
+
+# %%
+place = ranked.groupby("recording")["rank"].rank(pct=True).sort_index()
+plots.segment_spectra(
+    {
+        "most recurrent quarter": chunks.psd[(place <= 0.25) | (ranked["rank"].sort_index() == 1)],
+        "least recurrent quarter": chunks.psd[place > 0.75],
+    }
+)
+
+# %% [markdown]
+# ## What it shows
+
+# %% tags=["hide-input"]
+if "p_value" in metrics:
+    say(
+        "In held-out subjects, chunks of one state are **{within_state_distance:.2f}** rad apart, and "
+        "chunks of different states **{between_state_distance:.2f}** rad (p = {p_value:.3f}). With the "
+        "states shuffled, the two are {shuffled_within_state_distance:.2f} and "
+        "{shuffled_between_state_distance:.2f} rad.",
+        **metrics,
+    )
+else:
+    say("The held-out subjects have only one recording between them, so no states are compared.")
+
+# %% [markdown]
+# ## References
+#
+# {cite:t}`furman`, section 2.

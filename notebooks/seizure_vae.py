@@ -1,0 +1,206 @@
+# %% [markdown]
+# # Seizure autoencoders
+#
+# An autoencoder that has only learned to copy one second of EEG has never heard of seizures. Does
+# its latent space tell them from background all the same? {cite:t}`kamm2025` finds that it does,
+# and that PCA's does not. We repeat that, with subjects kept apart and one more baseline.
+
+# %% tags=["parameters"]
+study = "study"  # the study folder
+data = ""  # a TUH Seizure tree, or recordings with annotations or a label each; "": simulated
+seizure_label = None  # the column of labels.csv that marks seizure files; None: found by its values
+rate = 256  # Hz
+seizure_bands = None  # such as {"theta": [4, 8]}; None: Kamm's five, from 1 to 30 Hz
+segment_seconds = 5
+skip_seconds = None  # at the start of each recording; None: 60, unless the recordings are short
+max_microvolts = None  # in a segment; None: 400, unless that removes most of a class
+min_per_recording = None  # segments; None: 200, unless few recordings have as many
+max_per_recording = 500
+max_segments = None  # of single channels in all; None: 2,000 if quick, 30,000 if full
+seizure_latents = 50
+seizure_passes = None  # None: 8 in the quick profile, 50 in the full
+device = "auto"  # "cpu" or "cuda"
+
+# %% tags=["hide-input"]
+import numpy as np
+import pandas as pd
+
+from eegdr_lib.companions.common import data_name
+from eegdr_lib.companions.seizure_vae import analysis, plots
+from eegdr_lib.companions.seizure_vae.segments import BANDS, Preparation, load_segments
+from eegdr_lib.companions.seizure_vae.simulated import write_seizure_tree
+from eegdr_lib.leaderboard import with_interval
+from eegdr_lib.locking import locked
+from eegdr_lib.parameters import parse_ranges
+from eegdr_lib.plots.networks import overlays, training_curves
+from eegdr_lib.plots.page import begin, say, show_source, show_table, warn
+
+study = begin(study, banner=False)
+show_source(study, data, data_name(data))
+
+# %% [markdown]
+# ## Segments
+#
+# Recordings are resampled, split into bands by FIR filters, and cut into segments. Each channel of a
+# segment is an example of its own, so any montage will do. A segment that straddles the start or end
+# of a seizure is left out.
+#
+# Kamm splits the segments at random. Neighbouring seconds of one seizure then fall on both sides,
+# and a classifier can score by recognising the patient. We hold out whole subjects.
+
+# %%
+preparation = Preparation(
+    rate,
+    parse_ranges("seizure_bands", seizure_bands) or BANDS,
+    segment_seconds,
+    skip_seconds,
+    max_microvolts,
+    min_per_recording,
+    max_per_recording,
+    max_segments or study.by_profile(quick=2000, full=30_000),
+)
+with locked(study.path):
+    folder = data or write_seizure_tree(study.path / "cache/simulated_seizures", 12, study.seed)
+segments = load_segments(str(folder), preparation, seizure_label, study.seed)
+bands = list(preparation.bands)
+plots.examples(segments, bands, rate)
+
+# %% tags=["hide-input"]
+say(
+    "{n:,} single-channel segments, {share:.0%} of them seizures. The split is **by {unit}**: "
+    "{held} of {groups} are held out.",
+    n=len(segments.seizure),
+    share=segments.seizure.mean(),
+    unit=segments.split_by,
+    held=len(set(segments.group[segments.held_out])),
+    groups=len(set(segments.group)),
+)
+if segments.split_by == "file":
+    warn("No subjects are known, so one person may be on both sides, and the AUCs may be too high.")
+for note in segments.notes:
+    warn("{note}", note=note)
+
+# %% [markdown]
+# ## The models
+#
+# Each band has its own. The encoder reads a random one-second crop with kernels of 5, 7, 9 and 11
+# samples side by side, and halves its length in four residual stages; the decoder mirrors it. The
+# variational autoencoder (`vae`) draws its latent $z$ from a Gaussian $q$, and RMSprop minimises
+#
+# $$ \| x - \hat x \|^2 + D_\mathrm{KL}\big(q(z \mid x) \,\|\, \mathcal N(0, I)\big). $$
+#
+# The deterministic one (`dae`) uses the mean of $q$ and drops the second term. PCA gets as many
+# components.
+
+# %%
+passes = seizure_passes or study.by_profile(quick=8, full=50)
+recipe = analysis.Recipe(rate, seizure_latents, passes, study.seed, device)
+encodings = analysis.encode_all(segments, bands, recipe)
+band = bands[len(bands) // 2]
+training_curves(
+    {f"{m}, {band}": encodings[m, band].curves for m in ("vae", "dae")}, "Relative loss"
+)
+
+# %% [markdown]
+# ## How well do they copy?
+#
+# One second of a band 5 Hz wide has only about ten degrees of freedom, so 50 latents hardly compress
+# it. Expect PCA to be nearly perfect. The row `full` is the sum of the bands.
+
+# %%
+reconstruction = analysis.reconstruction_table(segments, encodings, bands, rate)
+originals = analysis.middle(segments.signals[segments.held_out, bands.index(band)], rate)
+pair = {
+    f"held-out {band} band": originals[[0, 0, 0]],
+    "rebuilt": np.array([encodings[model, band].rebuilt[0] for model in analysis.MODELS]),
+}
+overlays(np.arange(rate) / rate, pair, "µV", "Time (s)", titles=list(analysis.MODELS))
+
+
+def by_band(table, *metrics):
+    rows = table[table["metric"].isin(metrics)]
+    column = rows["model"] + " " + rows["metric"] if len(metrics) > 1 else rows["model"]
+    return rows.assign(column=column).pivot_table("value", "band", "column", sort=False)
+
+
+show_table(by_band(reconstruction, "pcc", "mse"))
+
+# %% [markdown]
+# ## Do the classes separate?
+#
+# The *trace ratio* sets the scatter between the class means against the scatter within classes.
+
+# %%
+scores = {key: analysis.classifier_scores(each.z, segments) for key, each in encodings.items()}
+latent = analysis.latent_table(segments, encodings, scores, study.seed)
+show_table(by_band(latent, "trace_ratio"))
+
+# %% [markdown]
+# If the classes share a centre, the centroids of two random subsets are as far apart between the
+# classes as within one. Below that: one latent on its own, and the best linear mixture of all (LDA).
+
+# %% tags=["hide-input"]
+distances = latent[latent["metric"].str.startswith("centroid") & (latent["band"] == band)]
+say("Mean distance between centroids, in the {band} band:", band=band)
+subsets = distances["metric"].str.removeprefix("centroid_distance_")
+show_table(distances.assign(subsets=subsets).pivot_table("value", "model", "subsets", sort=False))
+
+models, truth = [*analysis.MODELS, "log_power"], segments.seizure[segments.held_out]
+first = {model: encodings[model, band].z[segments.held_out, 0] for model in models}
+plots.class_histograms(first, truth, f"First latent, {band} band")
+plots.class_histograms({m: scores[m, band]["lda"] for m in models}, truth, "Discriminant axis")
+
+# %% [markdown]
+# ## Can a classifier find the seizures?
+#
+# A seizure is mostly *larger* than background. But an oscillation and its negative are equally
+# likely, so each PCA score is symmetric around zero, and no straight line can split large from small.
+# A linear classifier must fail on PCA for that trivial reason. The fair baseline is `log_power`: one
+# number, the band's log mean square.
+#
+# Intervals resample the held-out subjects or files. DeLong's test {cite:p}`delong1988` compares each
+# AUC with PCA's; a star is p < 0.05 when a subject's segments count as one cluster.
+
+# %% tags=["hide-input"]
+study.save_table("seizure_vae", pd.concat([reconstruction, latent]))
+for name, title in {"logistic": "Logistic regression", "knn": "Nearest neighbours"}.items():
+    auc = latent[latent["metric"] == f"auc_{name}"].set_index(["band", "model"])
+    p = latent[latent["metric"] == f"delong_p_{name}_clustered"].set_index(["band", "model"])
+    stars = np.where(p["value"].reindex(auc.index) < 0.05, " *", "")
+    text = pd.Series(with_interval(auc), auc.index) + stars
+    say("**{title}**, held-out AUC:", title=title)
+    show_table(text.unstack().loc[bands, models])
+
+# %% [markdown]
+# ## Cited values for TUH Seizure
+#
+# These AUCs are quoted from {cite:t}`kamm2025`, Tables 4.4 and 4.5. They come from other data and a
+# split by segment, and were **not** computed here.
+#
+# | band | logistic: VAE | DAE | PCA | k-NN: VAE | DAE | PCA |
+# |---|---|---|---|---|---|---|
+# | delta | 0.644 | 0.660 | 0.500 | 0.722 | 0.722 | 0.710 |
+# | theta | 0.748 | 0.745 | 0.502 | 0.743 | 0.744 | 0.747 |
+# | alpha | 0.726 | 0.727 | 0.499 | 0.727 | 0.729 | 0.740 |
+# | low beta | 0.714 | 0.711 | 0.506 | 0.716 | 0.715 | 0.718 |
+# | high beta | 0.662 | 0.670 | 0.500 | 0.674 | 0.676 | 0.674 |
+#
+# Scores on the Bonn segments {cite:p}`andrzejak2001` are much higher, and mean less. Those were
+# picked by eye, name no subjects, and all their seizures are intracranial, while part of their
+# background is from the scalp.
+#
+# ## What it shows
+
+# %% tags=["hide-input"]
+mean_auc = by_band(latent, "auc_logistic").mean()
+say(
+    "Averaged over the bands, logistic regression reaches an AUC of {vae:.2f} on the variational "
+    "latents, {dae:.2f} on the deterministic ones and {pca:.2f} on PCA. Log power alone reaches "
+    "**{log_power:.2f}**. An autoencoder has found more than amplitude only where it beats that.",
+    **mean_auc,
+)
+
+# %% [markdown]
+# ## References
+#
+# {cite:t}`kamm2025`, chapters 3 and 4.

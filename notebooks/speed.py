@@ -1,0 +1,82 @@
+# %% [markdown]
+# # Speed
+#
+# {cite:t}`heiler2025` reports 6.3 s for one corticothalamic fit. TUH Abnormal has 1.12 million
+# channel spectra, which at that rate is 80 days. How much faster is this library, and does it fit as
+# well? This page measures both on your machine. Run it while nothing else is running.
+
+# %% tags=["parameters"]
+study = "study"  # the study folder
+baseline_spectra = None  # how many the slow baselines fit; None: 20 if quick, 150 if full
+
+# %% tags=["hide-input"]
+from eegdr_lib.evaluation import speed
+from eegdr_lib.plots.page import begin, say, show_table
+from eegdr_lib.plots.trust import fit_rates
+
+study = begin(study)
+
+# %% [markdown]
+# ## Where the speed comes from
+#
+# - **A cheaper loss.** The corticothalamic model's 441 modes collapse to six. The loss is compiled in
+#   single precision, with its own logarithm and sine so that it vectorises, and it tests stability
+#   in the same pass. Each result is then confirmed in double precision.
+# - **A better start.** One matrix product finds the nearest of 30,000 tabulated spectra.
+# - **No Python per fit.** One CMA-ES advances a thousand fits at once. Levenberg-Marquardt is
+#   compiled whole, and needs far fewer evaluations.
+#
+# ## The race
+#
+# The baselines are the fits as one would first write them: pycma from the middle of the box, with a
+# tolerance of 0.0001 and at most 600 iterations, on a NumPy loss that also refuses unstable
+# parameters. `ctm_cma_vs_compiled` gives pycma our loss, to show what batching and the start add.
+# `specparam` {cite:p}`donoghue2020` fits another model, so there only the rates compare.
+#
+# Each side has one core, and a warm-up call that compiles code and builds tables.
+
+# %%
+cma, lm, plain_ctm = speed.ours("ctm", "cma"), speed.ours("ctm", "lm"), speed.pycma("ctm")
+cases = {
+    "ctm_cma": (cma, plain_ctm),
+    "ctm_cma_vs_compiled": (cma, speed.pycma("ctm", compiled_loss=True)),
+    "ctm_lm": (lm, plain_ctm),
+    "jr_cma": (speed.ours("jansen_rit", "cma"), speed.pycma("jansen_rit")),
+    "hopf": (speed.our_hopf, speed.hopf_loop),
+    "specparam": (lm, speed.specparam),
+}
+every = -(-study.epochs.sizes["epoch"] // 2000)
+psd = study.epochs["psd"][::every].values.mean(axis=1, dtype=float)
+table = speed.race(cases, psd, baseline_spectra or study.by_profile(quick=20, full=150))
+study.save_table("speed", table)
+fit_rates(table)
+
+# %% [markdown]
+# Speed would be worth nothing if it came from stopping early. Both R² columns are means over the
+# same spectra, those that the baseline fitted.
+
+# %% tags=["hide-input"]
+show_table(
+    table.rename(columns=lambda name: name.replace("_per_s", " /s").replace("_r2", " R²")), 4
+)
+
+# %% [markdown]
+# ## What it shows
+
+# %% tags=["hide-input"]
+result = table.set_index("case")
+say(
+    "Here, the batched CMA-ES is **{cma:,.0f} times** as fast as pycma, and Levenberg-Marquardt "
+    "**{lm:,.0f} times**. At its rate on these averaged spectra, 1.12 million would take one core "
+    "{minutes:.1f} minutes. Our largest shortfall in mean R² is {gap:.4f}.",
+    cma=result.loc["ctm_cma", "ratio"],
+    lm=result.loc["ctm_lm", "ratio"],
+    minutes=1.12e6 / result.loc["ctm_lm", "ours_per_s"] / 60,
+    gap=max(0, (result["baseline_r2"] - result["ours_r2"]).drop("specparam").max()),
+)
+
+# %% [markdown]
+# ## References
+#
+# CMA-ES and pycma: {cite:t}`hansen2016`. {doc}`/book/reference/measurements` has the time and memory
+# of a whole corpus.

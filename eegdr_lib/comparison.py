@@ -46,14 +46,16 @@ def compared_methods(study: Study, group: str | None = None) -> list[str]:
 
 def depends_on(study: Study, methods: Sequence[str]) -> list[Any]:
     """Everything that a result about these methods depends on, short of its own settings."""
-    stored = study._stored()
-    latents = [(name, stored[name]["fingerprint"]) for name in methods]
+    stores = {name: study.path / f"latents/{name}.zarr" for name in methods}
+    latents = [(name, storage.store_attributes(s)["fingerprint"]) for name, s in stores.items()]
     return [study.epochs.attrs["fingerprint"], len(study.held_out), latents]
 
 
 def fold_latents(study: Study, method: str, fold: int) -> np.ndarray:
-    z = storage.open_store(study.path / f"latents/{method}.zarr")["z"]
-    return z[min(fold, z.sizes["fold"] - 1)].values
+    import zarr  # opening the whole store would also read every epoch's name
+
+    z = zarr.open_array(study.path / f"latents/{method}.zarr/z", mode="r", zarr_format=2)
+    return z[min(fold, z.shape[0] - 1)]
 
 
 def targets(labels: pd.DataFrame, task: Task) -> tuple[np.ndarray, np.ndarray]:

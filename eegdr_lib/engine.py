@@ -10,6 +10,7 @@ import os
 import sys
 import threading
 import types
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from typing import Any, TextIO, TypeVar
@@ -26,6 +27,7 @@ JOBS, SCHEDULER, PROGRESS = "EEGDR_JOBS", "EEGDR_SCHEDULER", "EEGDR_PROGRESS"
 LOCAL_CLUSTER = "EEGDR_LOCAL_CLUSTER"  # the workers that one `eegdr run` keeps for all its chapters
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 _here = threading.local()
+warnings.filterwarnings("ignore", "IProgress not found")  # our bars are text, and need no widgets
 
 
 def available_cores() -> int:
@@ -118,7 +120,12 @@ def connect(address: str) -> Any:
 @cache
 def local_cluster(workers: int) -> str:
     """The address of worker processes that live as long as this one."""
+    import dask
     from distributed import LocalCluster
+
+    # Dask has malloc hand back memory at once, and large temporaries then fault in page by page.
+    keep_memory = {"MALLOC_TRIM_THRESHOLD_": 256 << 20, "MALLOC_MMAP_THRESHOLD_": 32 << 20}
+    dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in keep_memory.items()})
 
     # Spawned workers would run the user's script again if they could find it.
     main, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")

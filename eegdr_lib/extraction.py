@@ -35,9 +35,9 @@ class EpochArray:
 
 
 def _encode_block(method: Method, store: Path, rows: slice) -> xr.Dataset:
-    started = time.thread_time()
+    started = time.process_time()
     part = method.encode(EpochArray(store, method.source)[rows])
-    return part.assign_attrs(seconds=time.thread_time() - started)
+    return part.assign_attrs(seconds=time.process_time() - started)
 
 
 def _fit_fold(
@@ -45,7 +45,7 @@ def _fit_fold(
 ) -> xr.Dataset:
     from sklearn.base import clone
 
-    started = time.thread_time()
+    started = time.process_time()
     training, evaluation = np.flatnonzero(~held_out), np.flatnonzero(held_out)
     fitted = clone(method).fit(
         EpochArray(store, method.source, training), groups=subjects[training]
@@ -53,7 +53,7 @@ def _fit_fold(
     everything = EpochArray(store, method.source)
     examples = evaluation[np.linspace(0, len(evaluation) - 1, REPORTED_EPOCHS).astype(int)]
     part = fitted.encode_in_blocks(everything).merge(fitted.report(everything[examples]))
-    return part.assign_attrs(seconds=time.thread_time() - started)
+    return part.assign_attrs(seconds=time.process_time() - started)
 
 
 def _gather(files: list[Path], learns: bool) -> xr.Dataset:
@@ -66,9 +66,6 @@ def _gather(files: list[Path], learns: bool) -> xr.Dataset:
         result = join(parts)
         result["z"] = result["z"].expand_dims("fold")
     result.attrs = {"seconds": sum(part.attrs["seconds"] for part in parts)}
-    for name in result.coords:
-        if result[name].dtype.kind == "U":
-            result[name] = result[name].astype(object)
     return result
 
 

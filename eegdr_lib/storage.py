@@ -201,6 +201,9 @@ def load_table(path: Path) -> "pd.DataFrame":
 
 
 def write_zarr(path: Path, dataset: "xr.Dataset", **options: Any) -> None:
+    # Variable-width strings would come back in a dtype that scikit-learn refuses.
+    texts = {n: c.astype(str) for n, c in dataset.coords.variables.items() if c.dtype.kind in "OT"}
+    dataset = dataset.assign_coords(texts)
     # Zarr format 2 has strings and consolidated metadata in its specification; format 3 warns.
     dataset.to_zarr(path, mode="w-", zarr_format=2, consolidated=True, **options)
 

@@ -3,6 +3,7 @@
 import re
 import shutil
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -37,6 +38,16 @@ def _locate(path: Path) -> Path:
     return path
 
 
+def _tasks_of(epochs: xr.Dataset) -> dict[str, Task]:
+    return {name: Task(name, tuple(classes)) for name, classes in epochs.attrs["tasks"]}
+
+
+@lru_cache(maxsize=1)
+def _in_worker(path: Path, settings: str) -> "Study":
+    """A worker opens a study once for all its tasks, and again when the settings change."""
+    return Study(path)
+
+
 class Study:
     """The folder that `eegdr run` made. Chapters share nothing else."""
 
@@ -44,10 +55,10 @@ class Study:
         given = path.path if isinstance(path, Study) else Path(str(path)).expanduser().resolve()
         self.path: Path = _locate(given)
         self.settings = Settings.load(self.path)
-        self._opened: tuple[Any, xr.Dataset, pd.DataFrame] | None = None
+        self._opened: tuple[Any, xr.Dataset, pd.DataFrame, np.ndarray] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Study, (self.path,)
+        return _in_worker, (self.path, storage.fingerprint(vars(self.settings)))
 
     @property
     def seed(self) -> int:
@@ -58,7 +69,7 @@ class Study:
 
     # Epochs
 
-    def _open_epochs(self) -> tuple[Any, xr.Dataset, pd.DataFrame]:
+    def _open_epochs(self) -> tuple[Any, xr.Dataset, pd.DataFrame, np.ndarray]:
         store = self.path / "epochs.zarr"
         if not (store / ".zattrs").exists():
             raise InputError(f"{self.path} has no epochs. Run the chapter `preprocessing` first.")
@@ -66,7 +77,9 @@ class Study:
         if self._opened is None or self._opened[0] != (stat.st_ino, stat.st_mtime_ns):
             epochs = storage.open_store(store)
             columns = {n: c.values for n, c in epochs.coords.items() if c.dims == ("epoch",)}
-            self._opened = (stat.st_ino, stat.st_mtime_ns), epochs, pd.DataFrame(columns)
+            labels, tasks = pd.DataFrame(columns), _tasks_of(epochs).values()
+            folds = subject_folds(labels, tasks, self.by_profile(quick=3, full=5), self.seed)
+            self._opened = (stat.st_ino, stat.st_mtime_ns), epochs, labels, folds
         return self._opened
 
     @property
@@ -85,12 +98,12 @@ class Study:
 
     @property
     def tasks(self) -> dict[str, Task]:
-        return {name: Task(name, tuple(classes)) for name, classes in self.epochs.attrs["tasks"]}
+        return _tasks_of(self.epochs)
 
     @property
     def held_out(self) -> np.ndarray:
         """Bool (fold, epoch): True for evaluation, False for training."""
-        return subject_folds(self.labels, self.tasks.values(), self.by_profile(3, 5), self.seed)
+        return self._open_epochs()[3].copy()
 
     # Latents
 

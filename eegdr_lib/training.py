@@ -1,6 +1,5 @@
 """The one training loop, and batches that stream from the store."""
 
-import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -197,7 +196,7 @@ def train(
                 history.validation.append(watched := _one_pass(loss, validation))
             if number >= min(schedule.min_passes, schedule.passes) and watched < lowest:
                 lowest, history.best = watched, number
-                weights = copy.deepcopy(network.state_dict())
+                weights = {name: value.clone() for name, value in network.state_dict().items()}
             if history.best and number - history.best >= schedule.patience:
                 break
         after_pass(watched)

@@ -57,8 +57,9 @@ if pca := extract("pca_avg", "pca_pc", size=latent_size):
 
 # %%
 if autoencoders := extract("psd_ae_avg", "psd_ae_pc", size=latent_size, **training):
-    plots.training_curves(autoencoders)
-    plots.reconstructions(next(iter(autoencoders.values())), "Log power (z)")
+    trained = next(iter(autoencoders.values()))  # both variants train the same network
+    plots.training_curves({"Spectral autoencoder": trained})
+    plots.reconstructions(trained, "Log power (z)")
 
 # %% [markdown]
 # There is a pair of curves for each fold. The validation subjects are few, so their loss can lie
@@ -89,8 +90,8 @@ if eegnet := extract("eegnet", size=eegnet_size, **training):
 # confound.
 
 # %%
-extract("c22", "bandpower_avg", "bandpower_pc", "specparam_avg", "riemann")
-extract(*COMPANIONS, **training)  # fmt: skip
+features = extract("c22", "bandpower_avg", "bandpower_pc", "specparam_avg", "riemann")
+companions = extract(*COMPANIONS, **training)
 
 # %% [markdown]
 # ## What it shows

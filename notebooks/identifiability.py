@@ -50,8 +50,9 @@ fitted["hopf"] = fit_hopf(log_z(psd), FREQS, BANDS)[0]
 # ## Can known parameters be recovered?
 #
 # We draw stable parameters, simulate 10 s of one channel from them, and fit its spectrum. The model
-# is exactly right for these **simulated** epochs, so real data can only be harder. The Hopf model
-# has no prior, so the cohort's own fits serve as its truth.
+# is exactly right for these **simulated** epochs, which flatters it. On the other hand, many draws
+# have no peak to go by, and one channel is noisier than an average. The Hopf model has no prior, so
+# the cohort's own fits serve as its truth.
 
 # %%
 n = simulated_epochs or study.by_profile(quick=500, full=3000)
@@ -158,9 +159,15 @@ study.save_table("identifiability", table.reset_index())
 headings = {"recovery_best_fit": "recovery, fit", "recovery_posterior_mean": "recovery, mean"}
 headings |= {"on_bound": "on bound", "icc": "ICC"}
 for name, own in table.groupby("model", sort=False):
-    trusted = own.loc[name].query("interpret == 'yes'").index
-    say("**{name}.** Interpretable: {names}.", name=name, names=", ".join(trusted) or "none")
-    show_table(own.loc[name].dropna(axis=1, how="all").round(2).rename(columns=headings))
+    own = own.loc[name]
+    single, groups = (own.index[own["interpret"] == verdict] for verdict in ("yes", "in groups"))
+    say(
+        "**{name}.** Interpretable in one epoch: {single}. Between groups only: {groups}.",
+        name=name,
+        single=", ".join(single) or "none",
+        groups=", ".join(groups) or "none",
+    )
+    show_table(own.dropna(axis=1, how="all").round(2).rename(columns=headings))
 
 # %% [markdown]
 # ## References

@@ -11,7 +11,7 @@ data = ""  # a folder of MNE epochs (*-epo.fif), or of annotated recordings; "":
 condition = "condition"  # the metadata column to compare and decode
 window = [-0.1, 0.7]  # s around each annotation, for recordings
 trial_rate = 64  # Hz
-lfads_passes = None  # None: 20 in the quick profile, 200 in the full
+lfads_passes = None  # None: 20 in the quick profile, 120 in the full
 posterior_samples = 50
 decoding_seeds = None  # None: 1 in the quick profile, 10 in the full
 device = "auto"  # "cpu" or "cuda"
@@ -77,7 +77,7 @@ say(
 # training. The sizes are those of the paper's Table 2.
 
 # %%
-passes = lfads_passes or study.by_profile(quick=20, full=200)
+passes = lfads_passes or study.by_profile(quick=20, full=120)
 sizes = REAL if data else LORENZ
 network, history = fit_lfads(
     scaled[~held_out], subjects[~held_out], sizes, passes, study.seed, device

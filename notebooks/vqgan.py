@@ -91,7 +91,7 @@ show_table(metrics.rename("value").rename_axis("metric").to_frame())
 # %% [markdown]
 # ## Do the codes know the alpha peak?
 #
-# Ridge regression reads the peak frequency from how often an epoch uses each code.
+# Ridge regression reads the peak frequency from the vectors of an epoch's codes.
 
 # %%
 peaks = pd.concat([experiment.predict_alpha_peak(study, fold) for fold in folds])

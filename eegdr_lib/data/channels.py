@@ -109,7 +109,8 @@ def match_channels(header: Header, wanted: Sequence[str], interpolate: bool) -> 
     reasons = []
     if missing and derived and len(eeg) < len(missing):
         reasons.append("bipolar montage: its channels are differences between scalp electrodes")
-    elif missing and (not interpolate or too_many_to_interpolate(len(missing), len(wanted))):
+        missing = [name for name in missing if not any(name.upper() in pair for pair in labels)]
+    if missing and (not interpolate or too_many_to_interpolate(len(missing), len(wanted))):
         reasons.append(f"missing channels: {', '.join(missing)}")
     rates = [header.rates[index] for index in eeg.values()]
     if rates and (min(rates) < MIN_SFREQ - 1e-6 or max(rates) > MAX_SFREQ):

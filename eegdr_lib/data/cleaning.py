@@ -102,11 +102,9 @@ def clean_block(
     if np.median(artefacts.robust_sd(before)) < 0.05e-6:
         raise Unusable("flat after re-referencing: all channels carry the same signal")
 
-    removal = Removal(before, [], np.empty((0, len(before))))
+    removal = Removal.nothing(before)
     if settings.ica:
         removal = remove_eye_and_heart(before, block.eog, block.ecg, settings.channels, seed)
-    if not removal.converged:
-        notes.append("ICA stopped at its iteration limit")
 
     samples = block.epoch_starts[:, None] + np.arange(EPOCH_SAMPLES)
     epochs = removal.eeg[:, samples].swapaxes(0, 1)

@@ -21,13 +21,14 @@ class Removal:
     eeg: np.ndarray
     kinds: list[str]  # "eye" or "heart", for each removed component
     patterns: np.ndarray  # (removed, channel)
-    converged: bool = True
+
+    @classmethod
+    def nothing(cls, eeg: np.ndarray) -> "Removal":
+        return cls(eeg, [], np.empty((0, len(eeg))))
 
 
-def _decompose(eeg: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Unmixing (component, channel), patterns (component, channel), and convergence."""
-    from picard import picard
-
+def _whiten(eeg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The whitening matrix (component, channel), and the whitened samples that ICA learns from."""
     sample = eeg[:, :: -(-eeg.shape[1] // MAX_SAMPLES)]
     # Clipping whole samples, rather than channels, keeps each one's scalp pattern.
     size = np.linalg.norm(sample, axis=0)
@@ -37,14 +38,34 @@ def _decompose(eeg: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray, bool
     variances, axes = variances[kept], axes[:, kept]
     axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), range(len(variances))])
     whitener = axes.T / np.sqrt(variances)[:, None]
-    with warnings.catch_warnings(record=True) as complaints:
-        warnings.simplefilter("always")
-        _, rotation, _ = picard(
-            whitener @ sample, whiten=False, max_iter=150, tol=1e-4, random_state=seed
-        )
-    unmixing = rotation @ whitener
-    converged = not any("converge" in str(complaint.message) for complaint in complaints)
-    return unmixing, np.linalg.pinv(unmixing).T, converged
+    return whitener, whitener @ (sample - sample.mean(axis=1, keepdims=True))
+
+
+def _rotate(white: np.ndarray, seed: int) -> np.ndarray:
+    from picard import picard
+
+    with warnings.catch_warnings():
+        # Near-Gaussian components never settle. Those that matter are finished by `_refine`.
+        warnings.filterwarnings("ignore", "Picard did not converge")
+        return picard(white, whiten=False, max_iter=60, tol=1e-3, random_state=seed)[1]
+
+
+def _refine(rows: np.ndarray, white: np.ndarray) -> np.ndarray:
+    """FastICA steps on the artefacts' rows alone.
+
+    In the full rotation they are tugged by components that are nearly Gaussian, and so arbitrary:
+    rounding a file differently would then change the cleaned spectra by several per cent.
+    """
+    refined = rows
+    for _ in range(100):
+        squashed = np.tanh(refined @ white)
+        step = squashed @ white.T / white.shape[1] - np.mean(1 - squashed**2, 1)[:, None] * refined
+        left, _, right = np.linalg.svd(step, full_matrices=False)
+        refined, previous = left @ right, refined
+        if np.abs(np.sum(refined * previous, axis=1)).min() > 1 - 1e-12:
+            break
+    same_components = np.abs(np.sum(refined * rows, axis=1)).min() > 0.8
+    return refined if same_components else rows
 
 
 def _best_correlation(
@@ -60,18 +81,19 @@ def _best_correlation(
 def _is_ocular(
     sources: np.ndarray, patterns: np.ndarray, eog: np.ndarray, channels: Sequence[str]
 ) -> np.ndarray:
-    """Slow, strongest next to the eyes, and either bursty or mirrored by an EOG channel.
+    """Slow, strongest next to both eyes, and either bursty or mirrored by an EOG channel.
 
-    Steady frontal slowing, a clinical sign, is neither of the last two.
+    Slowing that is steady or one-sided is a clinical sign, and stays.
     """
-    _, front, up = directions(tuple(channels)).T
+    right, front, up = directions(tuple(channels)).T
     by_the_eyes = (front > 0.35) & (up < 0.3)
-    if not by_the_eyes.any():
-        return np.zeros(len(sources), bool)
     weights = np.abs(patterns - np.median(patterns, axis=1, keepdims=True))
-    frontal = weights[:, by_the_eyes].max(axis=1) > 1.3 * weights[:, ~by_the_eyes].max(
-        axis=1, initial=0
+    on_left, on_right, elsewhere = (
+        weights[:, region].max(axis=1, initial=0)
+        for region in (by_the_eyes & (right < 0), by_the_eyes & (right > 0), ~by_the_eyes)
     )
+    stronger, weaker = np.maximum(on_left, on_right), np.minimum(on_left, on_right)
+    frontal = (stronger > 1.3 * elsewhere) & (weaker > 0.25 * stronger)
     freqs, psd = scipy.signal.welch(sources, SFREQ, nperseg=256)
     slow = psd[:, freqs <= 7].sum(axis=1) > 0.6 * psd.sum(axis=1)
     bursty = scipy.stats.kurtosis(sources, axis=1) > 2
@@ -107,12 +129,15 @@ def remove_eye_and_heart(
     eeg: np.ndarray, eog: np.ndarray, ecg: np.ndarray, channels: Sequence[str], seed: int
 ) -> Removal:
     """All signals are (channel, time) at 128 Hz; `eog` and `ecg` may have no channels."""
-    if np.linalg.matrix_rank(np.cov(eeg), rtol=1e-6) < 2:
-        return Removal(eeg, [], np.empty((0, len(eeg))))
-    unmixing, patterns, converged = _decompose(eeg, seed)
-    sources = unmixing @ eeg
-    ocular = _is_ocular(sources, patterns, eog, channels)
+    whitener, white = _whiten(eeg)
+    if len(white) < 2:
+        return Removal.nothing(eeg)
+    rotation, to_channels = _rotate(white, seed), np.linalg.pinv(whitener).T
+    sources = rotation @ whitener @ eeg
+    ocular = _is_ocular(sources, rotation @ to_channels, eog, channels)
     removed = ocular | _is_cardiac(sources, ecg)
-    kinds = ["eye" if is_eye else "heart" for is_eye in ocular[removed]]
-    cleaned = eeg - patterns[removed].T @ sources[removed]
-    return Removal(cleaned, kinds, patterns[removed], converged)
+    if not removed.any():
+        return Removal.nothing(eeg)
+    rows = _refine(rotation[removed], white)
+    patterns, kinds = rows @ to_channels, ["eye" if eye else "heart" for eye in ocular[removed]]
+    return Removal(eeg - patterns.T @ (rows @ whitener @ eeg), kinds, patterns)

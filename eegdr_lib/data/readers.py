@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -23,6 +24,7 @@ from eegdr_lib.settings import SETTINGS_FILE
 SUFFIXES = (".edf", ".bdf", ".vhdr", ".set", ".fif", ".fif.gz", ".eeg")
 _CLUTTER_FOLDERS = {"__macosx", "$recycle.bin", "system volume information", "@eadir"}
 _BREAKS = re.compile(r"(bad |edge )?boundary|new segment|bad_acq_skip", re.IGNORECASE)
+_CUT_SHORT = re.compile("Invalid tag|truncated", re.IGNORECASE)
 _SIDECARS = {
     ".vhdr": (".vmrk", ".eeg", ".dat"),
     ".set": (".fdt",),
@@ -88,7 +90,13 @@ class MneReader(Reader):
             ".set": mne.io.read_raw_eeglab,
             ".eeg": mne.io.read_raw_nihon,
         }.get(suffix, mne.io.read_raw_fif)
-        self._raw = raw = read(self._spelled_for_mne(family, suffix), verbose="error")
+        with warnings.catch_warnings(record=True) as complaints:
+            warnings.simplefilter("always")
+            self._raw = raw = read(self._spelled_for_mne(family, suffix), verbose="warning")
+        if any(_CUT_SHORT.search(str(complaint.message)) for complaint in complaints) or (
+            suffix == ".vhdr" and self._ends_inside_a_sample()
+        ):
+            raise Unusable("truncated: the file ends before its signal does")
         self.files = tuple(sorted({f.resolve() for f in [*family, *map(Path, raw.filenames)]}))
         rate = float(raw.info["sfreq"])
         self.header = Header(
@@ -99,6 +107,12 @@ class MneReader(Reader):
             marked_bad=frozenset(raw.ch_names.index(name) for name in raw.info["bads"]),
             simulated=SIMULATED_MARK in (raw.info["description"] or ""),
         )
+
+    def _ends_inside_a_sample(self) -> bool:
+        """BrainVision states no length, so this is the only sure sign."""
+        layout, size = self._raw._raw_extras[0], Path(self._raw.filenames[0]).stat().st_size
+        width = {"short": 2, "int": 4, "single": 4}.get(str(layout["fmt"]))
+        return bool(width and size % (width * layout["orig_nchan"]))
 
     def _spelled_for_mne(self, family: list[Path], suffix: str) -> Path:
         """MNE insists on the usual case of extensions, so others are opened through links."""

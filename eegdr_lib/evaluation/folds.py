@@ -35,5 +35,6 @@ def validation_subjects(subjects: np.ndarray, share: float, seed: int) -> np.nda
 
     if len(set(subjects)) < 2:  # all that a lone subject allows
         return np.arange(len(subjects)) >= min((1 - share) * len(subjects), len(subjects) - 1)
+    subjects = np.unique(subjects, return_inverse=True)[1]
     splitter = GroupShuffleSplit(1, test_size=share, random_state=seed)
     return np.isin(np.arange(len(subjects)), next(splitter.split(subjects, groups=subjects))[1])

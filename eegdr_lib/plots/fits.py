@@ -152,11 +152,14 @@ def scalp_maps(fit: xr.Dataset, model: BrainModel | None, only: str = "") -> Non
 
 def scatter_pairs(pairs: dict[str, tuple[Any, Any]], x_label: str, y_label: str) -> None:
     """A panel for each (x, y), with the line on which they would be equal."""
-    figure, axes = panels(len(pairs), 4 if len(pairs) != 5 else 3, 1.9)
+    figure, axes = panels(len(pairs), 4 if len(pairs) != 5 else 3, 1.9 if len(pairs) > 1 else 3)
     for axis, (title, (x, y)) in zip(axes, pairs.items()):
         every = max(1, len(x) // 1500)
         axis.scatter(x[::every], y[::every], s=5, alpha=0.35, linewidths=0)
         axis.axline((np.median(x), np.median(x)), slope=1, color=MUTED, linewidth=0.8)
-        axis.set_title(title)
+        low, high = np.percentile(np.r_[x, y], [3, 97])  # a few wild fits would hide the rest
+        limits = low - 0.1 * (high - low) - 1e-9, high + 0.1 * (high - low) + 1e-9
+        axis.set(title=title, xlim=limits, ylim=limits)
+        axis.locator_params(nbins=3)
     figure.supxlabel(x_label)
     figure.supylabel(y_label)

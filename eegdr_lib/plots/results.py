@@ -109,7 +109,17 @@ def efficiency_against_entropy(quality: pd.DataFrame) -> None:
         wide = rows.pivot(index="method", columns="metric", values="value")
         colours = [method_colour(method) for method in wide.index]
         axis.scatter(wide["variance_entropy"], wide["efficiency"], c=colours, alpha=0.8)
-        axis.set(title=scaling, xlabel="Entropy of the variances (1 = even)", xlim=(-0.05, 1.05))
+        if scaling == "raw":
+            for turn, (method, row) in enumerate(wide.sort_values("variance_entropy").iterrows()):
+                place = row["variance_entropy"], row["efficiency"]
+                offset = {"xytext": (0, -7 - 9 * (turn % 4)), "textcoords": "offset points"}
+                axis.annotate(short(method, 14), place, fontsize=7, ha="center", va="top", **offset)
+        axis.set(
+            ylim=(0, 1.05),
+            title=scaling,
+            xlabel="Entropy of the variances (1 = even)",
+            xlim=(-0.05, 1.05),
+        )
     figure.supylabel("Share of active dimensions")
     family_legend(figure, overall["method"].unique())
 

@@ -91,7 +91,7 @@ def scalp_map(axis: Any, values: np.ndarray, channels: Any, title: str, **option
     info = mne_info([str(name) for name in channels])
     image, _ = mne.viz.plot_topomap(
         values, info, axes=axis, show=False, contours=0, sphere=(0, 0.015, 0, 0.1),
-        image_interp="linear", res=96, **options,
+        res=96, **options,
     )  # fmt: skip
     axis.set_title(title)
     bar = axis.figure.colorbar(image, ax=axis, shrink=0.6, aspect=14, format="%.3g")

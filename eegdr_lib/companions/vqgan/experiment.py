@@ -90,8 +90,9 @@ def alpha_peak(psd: np.ndarray) -> np.ndarray:
 
 def predict_alpha_peak(study: Study, fold: Fold) -> pd.DataFrame:
     """`true` and `predicted` for held-out epochs, by ridge regression on their codes."""
-    counts = [fold.generator.transform(signals(study, rows)) for rows in (fold.train, fold.test)]
-    known, new = (np.c_[own, own @ fold.generator.codebook] for own in counts)
+    known, new = (
+        fold.generator.transform(signals(study, rows)) for rows in (fold.train, fold.test)
+    )
     y, truth = (alpha_peak(study.epochs["psd"][rows].values) for rows in (fold.train, fold.test))
     subjects = pd.factorize(study.labels["subject"], sort=True)[0][fold.train]
     predicted = predict_linear(standardise(known), y, subjects, standardise(new, known), 0)

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.spatial.distance import cdist
 
 from eegdr_lib import training
-from eegdr_lib.companions.vqgan.network import CODEBOOK, CODES, MICROVOLTS, VqGan
+from eegdr_lib.companions.vqgan.network import CODE_SIZE, CODES, MICROVOLTS, VqGan
 from eegdr_lib.errors import InputError, require_range
 from eegdr_lib.methods.base import latents
 from eegdr_lib.methods.network import SignalNetwork
@@ -14,7 +15,7 @@ from eegdr_lib.spectra import EPOCH_SAMPLES
 
 
 class VqCodes(SignalNetwork):
-    """The latent is how often an epoch uses each code, since a code's number means nothing."""
+    """The latent is the 50 codes' vectors, since a code's number means nothing."""
 
     batch_size = 16
 
@@ -35,7 +36,7 @@ class VqCodes(SignalNetwork):
 
     def _schedule(self) -> training.Schedule:
         return training.Schedule(
-            self.passes, 2e-3, patience=self.passes, scheduler="anneal", clip=1.0
+            self.passes, 5e-3, patience=self.passes, scheduler="anneal", clip=1.0
         )
 
     @property
@@ -52,8 +53,8 @@ class VqCodes(SignalNetwork):
             return training.apply(self.network_, self.network_.decode, codes, 32) / MICROVOLTS
 
     def encode(self, X: np.ndarray) -> xr.Dataset:
-        counts = np.array([np.bincount(own, minlength=CODEBOOK) for own in self.codes(X)])
-        return latents((counts / CODES).astype(np.float32), [f"code{n}" for n in range(CODEBOOK)])
+        names = [f"code{n + 1}:{k + 1}" for n in range(CODES) for k in range(CODE_SIZE)]
+        return latents(self.codebook[self.codes(X)].reshape(len(X), -1), names)
 
 
 def vary(
@@ -65,9 +66,9 @@ def vary(
     """
     require_range("the number of replaced codes", count, 0, codes.shape[1])
     require_range("similarity", similarity, 0, 100)
-    rng, likeness = np.random.default_rng(seed), codebook @ codebook.T
-    np.fill_diagonal(likeness, -np.inf)
+    rng, distances = np.random.default_rng(seed), cdist(codebook, codebook)
+    np.fill_diagonal(distances, np.inf)
     allowed = max(1, int((1 - similarity / 100) * (len(codebook) - 1)))
     ranks = (rng.random(codes.shape) * allowed).astype(int)
     replaced = rng.permuted(np.tile(np.arange(codes.shape[1]) < count, (len(codes), 1)), axis=1)
-    return np.where(replaced, np.argsort(-likeness, axis=1)[codes, ranks], codes)
+    return np.where(replaced, np.argsort(distances, axis=1)[codes, ranks], codes)

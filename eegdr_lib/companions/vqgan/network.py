@@ -11,10 +11,10 @@ from torch import nn
 
 from eegdr_lib.spectra import EPOCH_SAMPLES
 
-CODEBOOK, CODES, CODE_SIZE = 256, 50, 8
+CODEBOOK, CODES, CODE_SIZE = 256, 50, 4
 WINDOW, HOP, BINS = 256, 26, 97  # 50 frames of 0 to 48 Hz
-WIDTH, PER_CHANNEL = 128, 12
-ADVERSARIAL, COMMITMENT, GRADIENT_PENALTY = 0.01, 0.25, 10.0
+SHARED, PER_CHANNEL = 64, 8  # smooth curves over frequency: for all channels, and for each
+ADVERSARIAL, COMMITMENT, GRADIENT_PENALTY = 0.01, 0.1, 10.0
 MICROVOLTS = 1e5  # signals are in units of 10 µV
 _CRITIC_SAMPLES = 256
 
@@ -31,55 +31,49 @@ def _power(frames: torch.Tensor) -> torch.Tensor:
 
 
 class Quantiser(nn.Module):
-    """Codes are unit vectors that follow the mean of their inputs. An idle one is moved to an input."""
+    """Each code follows the mean of its inputs. An idle one is moved to an input."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.register_buffer("codebook", nn.functional.normalize(torch.randn(CODEBOOK, CODE_SIZE)))
+        self.register_buffer("codebook", torch.randn(CODEBOOK, CODE_SIZE))
         self.register_buffer("use", torch.zeros(CODEBOOK))
 
     def forward(self, vectors: torch.Tensor) -> torch.Tensor:
-        codes = (vectors @ self.codebook.T).argmax(dim=-1)
+        flat = vectors.detach().flatten(0, 1)
+        codes = torch.cdist(flat, self.codebook).argmin(dim=1)
         if self.training:
-            flat, chosen = vectors.detach().flatten(0, 1), codes.flatten()
-            counts = torch.bincount(chosen, minlength=CODEBOOK)
-            sums = torch.zeros_like(self.codebook).index_add_(0, chosen, flat)
-            moved = 0.9 * self.use[:, None] * self.codebook + 0.1 * sums
-            self.use.mul_(0.9).add_(0.1 * counts)
-            idle = self.use < 0.1 * len(flat) / CODEBOOK
-            moved[idle] = flat[torch.randint(len(flat), (int(idle.sum()),))]
+            kept = 0.95 * self.use[:, None] * self.codebook
+            self.use.mul_(0.95).add_(0.05 * torch.bincount(codes, minlength=CODEBOOK))
+            self.codebook.copy_(kept.index_add_(0, codes, flat, alpha=0.05) / self.use[:, None])
+            idle = self.use < 0.04 * len(flat) / CODEBOOK
+            self.codebook[idle] = flat[torch.randint(len(flat), (int(idle.sum()),))]
             self.use[idle] = 0.3 * len(flat) / CODEBOOK
-            self.codebook.copy_(nn.functional.normalize(moved))
-        return codes
+        return codes.unflatten(0, vectors.shape[:2])
 
 
-class _Mixer(nn.Module):
-    """Lets each frame see its neighbours, its position and the whole epoch."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.position = nn.Parameter(0.3 * torch.randn(CODES, WIDTH))
-        self.near, self.whole = nn.Conv1d(WIDTH, WIDTH, 3, padding=1), nn.Linear(WIDTH, WIDTH)
-
-    def forward(self, frames: torch.Tensor) -> torch.Tensor:
-        active = nn.functional.gelu(frames + self.position)
-        mixed = self.near(active.transpose(1, 2)).transpose(1, 2) + self.whole(active.mean(1, True))
-        return frames + nn.functional.gelu(mixed)
+def _cosines(count: int) -> torch.Tensor:
+    """(bin, count): orthonormal smooth curves over frequency."""
+    curves = torch.cos(torch.outer(torch.arange(BINS) + 0.5, torch.arange(count)) * np.pi / BINS)
+    return curves / curves.norm(dim=0)
 
 
 class Generator(nn.Module):
+    """Each code says something of the whole epoch's spectra, and something of its own 200 ms.
+
+    The layers are linear. With deeper ones, a small cohort's generator learns who its subjects
+    are, and rebuilds new people worse than the mean spectrum does.
+    """
+
     def __init__(self, channels: int) -> None:
         super().__init__()
-        self.summarise = nn.Linear(BINS, PER_CHANNEL)
-        self.encoder = nn.Sequential(
-            nn.Linear(channels * PER_CHANNEL + BINS, WIDTH), _Mixer(), nn.Linear(WIDTH, CODE_SIZE)
-        )
-        self.spread = nn.BatchNorm1d(CODE_SIZE, affine=False)  # keeps the whole codebook in use
+        features = channels * PER_CHANNEL + SHARED
+        self.from_whole, self.from_frame = (nn.Linear(features, n * CODE_SIZE) for n in (CODES, 1))
+        self.spread = nn.BatchNorm1d(CODES * CODE_SIZE, affine=False)  # keeps all codes in use
         self.quantiser = Quantiser()
-        self.decoder = nn.Sequential(
-            nn.Linear(CODE_SIZE, WIDTH), _Mixer(), nn.Linear(WIDTH, channels * PER_CHANNEL + BINS)
-        )
-        self.expand = nn.Linear(PER_CHANNEL, BINS, bias=False)
+        self.to_whole, self.to_frame = (nn.Linear(n * CODE_SIZE, features) for n in (CODES, 1))
+        for layer in (self.from_frame, self.to_whole, self.to_frame):
+            nn.init.zeros_(layer.weight)
+        self.register_buffer("curves", _cosines(SHARED))
         self.register_buffer("level", torch.zeros(channels, 1, BINS))
         self.register_buffer("coherence", torch.eye(channels).repeat(BINS, 1, 1))
 
@@ -92,15 +86,26 @@ class Generator(nn.Module):
         values, vectors = torch.linalg.eigh(cross)
         self.coherence.copy_(vectors * values.clamp(min=0).sqrt()[:, None] @ vectors.mT)
 
-    def _vectors(self, log_power: torch.Tensor) -> torch.Tensor:
-        change = (log_power - self.level).transpose(1, 2)
-        hidden = self.encoder(torch.cat([self.summarise(change).flatten(2), change.mean(2)], dim=2))
-        return nn.functional.normalize(self.spread(hidden.transpose(1, 2)).transpose(1, 2), dim=2)
+    def _features(self, change: torch.Tensor) -> torch.Tensor:
+        """(batch, channel, frame, bin) -> (batch, frame, feature): shared detail, and each channel's."""
+        shared = change.mean(dim=1, keepdim=True)
+        own = ((change - shared) @ self.curves[:, :PER_CHANNEL]).transpose(1, 2).flatten(2)
+        return torch.cat([shared[:, 0] @ self.curves * change.shape[1] ** 0.5, own], dim=2)
+
+    def _vectors(self, power: torch.Tensor) -> torch.Tensor:
+        whole = self._features(power.mean(dim=2, keepdim=True).log() - np.euler_gamma - self.level)
+        frames = self._features(power.log() - self.level)
+        local = self.from_frame(frames - frames.mean(dim=1, keepdim=True)).flatten(1)
+        return self.spread(self.from_whole(whole[:, 0]) + local).unflatten(1, (CODES, CODE_SIZE))
 
     def _envelope(self, vectors: torch.Tensor) -> torch.Tensor:
-        hidden = self.decoder(vectors)
-        own = self.expand(hidden[..., BINS:].unflatten(2, (-1, PER_CHANNEL)))
-        return self.level + (own + hidden[..., None, :BINS]).transpose(1, 2)
+        local = self.to_frame(vectors - vectors.mean(dim=1, keepdim=True))
+        features = self.to_whole(vectors.flatten(1))[:, None] + local
+        own = (
+            features[..., SHARED:].unflatten(2, (-1, PER_CHANNEL)) @ self.curves[:, :PER_CHANNEL].T
+        )
+        shared = features[..., None, :SHARED] @ self.curves.T
+        return self.level + (own + shared).transpose(1, 2)
 
     def _synthesise(self, envelope: torch.Tensor) -> torch.Tensor:
         white = torch.randn(*envelope.shape[:2], EPOCH_SAMPLES, device=envelope.device)
@@ -116,7 +121,7 @@ class Generator(nn.Module):
 
     def codes(self, signal: torch.Tensor) -> torch.Tensor:
         """(batch, channel, time) -> (batch, 50) numbers below 256."""
-        return self.quantiser(self._vectors(_power(_frames(signal)).log()))
+        return self.quantiser(self._vectors(_power(_frames(signal))))
 
     def decode(self, codes: torch.Tensor) -> torch.Tensor:
         return self._synthesise(self._envelope(self.quantiser.codebook[codes.long()]))
@@ -124,12 +129,12 @@ class Generator(nn.Module):
     def rebuild(self, signal: torch.Tensor, voiced: int) -> tuple[torch.Tensor, torch.Tensor]:
         """Signals for the first `voiced` of the batch, and the spectral and commitment losses."""
         power = _power(_frames(signal))
-        vectors = self._vectors(power.log())
+        vectors = self._vectors(power)
         nearest = self.quantiser.codebook[self.quantiser(vectors)]
         envelope = self._envelope(vectors + (nearest - vectors).detach())
         by_frame = nn.functional.mse_loss(envelope, power.log())
         overall = (envelope.exp().mean(dim=2).log() + np.euler_gamma) - power.mean(dim=2).log()
-        commitment = torch.sum((vectors - nearest) ** 2, dim=2).mean()
+        commitment = nn.functional.mse_loss(vectors, nearest)
         loss = 0.3 * by_frame + overall.square().mean() + COMMITMENT * commitment
         return self._synthesise(envelope[:voiced]), loss
 
@@ -151,11 +156,12 @@ def gradient_penalty(critic: nn.Module, real: torch.Tensor, fake: torch.Tensor) 
 
 
 def _varied(signal: torch.Tensor) -> torch.Tensor:
-    """Played up to 15% faster or slower, at another gain, as other people's rhythms would be."""
+    """Played up to 15% faster or slower, at other gains, as other people's rhythms would be."""
     length = 32 * int(torch.randint(35, 47, ()))
     stretched = torch.fft.irfft(torch.fft.rfft(signal), length) * length / EPOCH_SAMPLES
     whole = torch.cat([stretched, stretched.flip(2)], dim=2)[..., :EPOCH_SAMPLES]
-    return whole * torch.exp(0.25 * torch.randn(len(signal), 1, 1, device=signal.device))
+    gains = 0.25 * torch.randn_like(whole[:, :1, :1]) + 0.1 * torch.randn_like(whole[..., :1])
+    return whole * gains.exp()
 
 
 class VqGan(Generator):

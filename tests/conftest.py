@@ -1,0 +1,48 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from helpers import spectral_study
+
+from eegdr_lib.engine import ONE_THREAD
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _isolated(tmp_path_factory):
+    """No test touches the user's cache, or starts workers unless it asks for them."""
+    os.environ.update(ONE_THREAD, EEGDR_JOBS="1", MPLBACKEND="Agg")
+    os.environ["EEGDR_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not os.environ.get("EEGDR_TEST_DATA"):
+        pytest.skip("EEGDR_TEST_DATA does not name a folder of real recordings")
+    return Path(os.environ["EEGDR_TEST_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def eegmat_spectra(real_data):
+    """Channel-averaged spectra of every fourth subject."""
+    import numpy as np
+
+    from eegdr_lib.data.cleaning import Cleaning, clean_recording
+
+    files = sorted(real_data.glob("eegmat/*.edf"))
+    files = files[::8] + files[1::8]
+    cleaned = [clean_recording(file, Cleaning(), 42)["psd"].values for file in files]
+    return np.concatenate(cleaned).mean(axis=1, dtype=float)
+
+
+@pytest.fixture(scope="session")
+def _study_template(tmp_path_factory):
+    return spectral_study(tmp_path_factory.mktemp("template") / "study").path
+
+
+@pytest.fixture
+def study(_study_template, tmp_path):
+    """A simulated study of 18 subjects that has epochs and nothing else."""
+    from eegdr_lib import Study
+
+    return Study(shutil.copytree(_study_template, tmp_path / "study"))

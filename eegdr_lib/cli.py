@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from eegdr_lib.chapters import CHAPTERS
+from eegdr_lib.building.chapters import CHAPTERS
 from eegdr_lib.errors import InputError, RunFailed, require_choice
 
 
@@ -55,8 +55,8 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--labels", metavar="FILE", help="default: labels.csv in the data")
         command.add_argument("--tasks", type=_names, metavar="A,B", help="default: every label")
         command.add_argument(
-            "-p", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"), dest="parameters",
-            help="set a notebook parameter",
+            "-p", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"),
+            dest="parameters", help="set a notebook parameter",
         )  # fmt: skip
     run.add_argument("--out", type=Path, default=Path("study"), help="default: study")
     run.add_argument("--profile", choices=["quick", "full"], help="default: the study's, or quick")
@@ -84,7 +84,7 @@ def _inspect(options: argparse.Namespace, parameters: dict[str, Any]) -> None:
 
 def _dispatch(options: argparse.Namespace) -> None:
     if options.command == "render":
-        from eegdr_lib.render import render
+        from eegdr_lib.building.render import render
 
         print(render(options.study))
         return

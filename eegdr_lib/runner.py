@@ -7,14 +7,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from eegdr_lib import chapters, engine, notebooks, storage
+from eegdr_lib import engine, storage
+from eegdr_lib.building import chapters, notebooks
+from eegdr_lib.building.render import render
 from eegdr_lib.data.sources import study_cohort
 from eegdr_lib.errors import InputError, require_choice
 from eegdr_lib.locking import LOCK_FILE, locked
 from eegdr_lib.methods.registry import BENCHMARK, METHODS
-from eegdr_lib.render import render
 from eegdr_lib.settings import SETTINGS_FILE, Settings
-from eegdr_lib.study import Study
+from eegdr_lib.study import Study, stored_latents
 
 
 @dataclass
@@ -61,7 +62,7 @@ def _updated(settings: Settings, request: Request) -> Settings:
     settings.tasks = settings.tasks if request.tasks is None else request.tasks
     settings.profile = request.profile or settings.profile
     settings.seed = settings.seed if request.seed is None else request.seed
-    # Choosing chapters does not widen a study that was limited to some methods, unless they need it.
+    # Choosing chapters widens a study of few methods only if a chapter would have none.
     implied = [
         name
         for name, entry in BENCHMARK.items()
@@ -121,7 +122,7 @@ def _check_cohort(settings: Settings, parameters: dict[str, Any], edited: bool) 
 def _state(study: Study, chapter: str, given: Any) -> str:
     """Everything that a chapter's page depends on, and what it has left in the study."""
     folder, settings = study.path, study.settings
-    stores = {name: record.get("fingerprint") for name, record in study._stored().items()}
+    stores = {name: record.get("fingerprint") for name, record in stored_latents(folder).items()}
     own = [name for name, entry in METHODS.items() if entry.chapter == chapter]
     read = [*stores, *METHODS] if chapter in chapters.COMPARING else own
     tables = [folder / f"results/{name}.csv" for name in chapters.tables_of(chapter)]
@@ -160,7 +161,7 @@ def _run_chapter(folder: Path, chapter: str, parameters: dict[str, Any], cohort:
             return
     data = parameters.get("data")
     files = sorted(Path(data).rglob("*")) or [Path(data)] if data and Path(data).exists() else []
-    given = [notebooks.text_fingerprint(notebook), parameters, str(folder)]
+    given: list[Any] = [notebooks.text_fingerprint(notebook), parameters, str(folder)]
     given += [cohort if chapter == "preprocessing" else None]
     given += [[(str(file), file.stat().st_ctime_ns) for file in files if file.is_file()]]
     stamp = folder / f"cache/chapters/{chapter}.json"

@@ -114,6 +114,11 @@ def atomic_directory(path: Path) -> Iterator[Path]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
+def interrupted(folder: Path) -> bool:
+    """Whether a writer stopped between putting an old store aside and moving the new one in."""
+    return any(folder.glob(f".*{_REPLACED}"))
+
+
 def recover(folder: Path) -> None:
     """Undo what a killed writer left in `folder`. Call it only while holding the study's lock."""
     for previous in folder.glob(f".*{_REPLACED}"):
@@ -221,8 +226,10 @@ def open_store(path: Path) -> "xr.Dataset":
     import xarray as xr
 
     store_attributes(path)
-    for name, entry in read_json(path / ".zmetadata", {}).get("metadata", {}).items():
+    gathered = read_json(path / ".zmetadata", {}).get("metadata", {})
+    arrays = [read_json(file) for file in path.glob("*/.zarray")]
+    for entry in arrays + [entry for name, entry in gathered.items() if name.endswith(".zarray")]:
         codecs = [entry.get("compressor"), *(entry.get("filters") or [])]
-        if name.endswith(".zarray") and any(c and c.get("id") == "pickle" for c in codecs):
+        if any(codec and codec.get("id") == "pickle" for codec in codecs):
             raise InputError(f"{path} holds pickled data, which eegdr never writes or loads.")
     return xr.open_zarr(path, chunks=None, consolidated=True, zarr_format=2, decode_cf=True)

@@ -2,7 +2,7 @@
 
 import re
 import shutil
-from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,11 +13,11 @@ import xarray as xr
 
 from eegdr_lib import storage
 from eegdr_lib.data.tasks import Task
-from eegdr_lib.engine import run_tasks
 from eegdr_lib.errors import InputError, require_choice
 from eegdr_lib.evaluation.folds import subject_folds
 from eegdr_lib.locking import locked
 from eegdr_lib.methods.registry import METHODS, make_method
+from eegdr_lib.models.base import BrainModel
 from eegdr_lib.settings import SETTINGS_FILE, Settings
 
 Choice = TypeVar("Choice")
@@ -38,6 +38,14 @@ def _locate(path: Path) -> Path:
     return path
 
 
+def stored_latents(folder: Path) -> dict[str, dict[str, Any]]:
+    """The attributes of each latent store, up to date or not; built-in methods come first."""
+    found = sorted(store.stem for store in folder.glob("latents/[!.]*.zarr"))
+    names = [*(n for n in METHODS if n in found), *(n for n in found if n not in METHODS)]
+    records = {name: storage.store_attributes(folder / f"latents/{name}.zarr") for name in names}
+    return {name: record for name, record in records.items() if record}
+
+
 def _tasks_of(epochs: xr.Dataset) -> dict[str, Task]:
     return {name: Task(name, tuple(classes)) for name, classes in epochs.attrs["tasks"]}
 
@@ -55,6 +63,9 @@ class Study:
         given = path.path if isinstance(path, Study) else Path(str(path)).expanduser().resolve()
         self.path: Path = _locate(given)
         self.settings = Settings.load(self.path)
+        if storage.interrupted(self.path) or storage.interrupted(self.path / "latents"):
+            with suppress(InputError), locked(self.path):  # if it is busy, that run is mid-swap
+                pass
         self._opened: tuple[Any, xr.Dataset, pd.DataFrame, np.ndarray] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -121,7 +132,7 @@ class Study:
         return inputs
 
     def _store_latents(self, name: str, method: Any, settings: Any, **about: str) -> xr.Dataset:
-        from eegdr_lib.extraction import extract
+        from eegdr_lib.methods.extraction import extract
 
         store = self.path / f"latents/{name}.zarr"
         record = storage.provenance(settings, self.seed, self._latent_inputs(method.learns))
@@ -162,32 +173,34 @@ class Study:
         It gets the `view` "avg" (epoch, freq), "pc" (epoch, channel x freq) or "signal" (epoch,
         channel, time). Spectra are log-z, or linear power without `normalise`. `flatten` decides
         whether channels are joined into one axis; by default signals are only if they must be.
+
+        A BrainModel in place of the transformer is fitted to each spectrum of the view.
         """
+        from eegdr_lib.methods.brain import ModelFit
         from eegdr_lib.methods.custom import VIEWS, CustomMethod, describe
 
         require_choice("view", view, VIEWS)
         if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,59}", name) or name.lower() in METHODS:
             raise InputError(f"{name!r} must be a new name of letters, digits and underscores.")
-        if not all(hasattr(transformer, need) for need in ("fit", "transform", "get_params")):
+        method: Any = CustomMethod(transformer, view, normalise, flatten)
+        if isinstance(transformer, BrainModel):
+            require_choice("view for a brain model", view, ["avg", "pc"])
+            channels = self.epochs["channel"].values.tolist()
+            method = ModelFit(transformer, view == "pc", random_state=self.seed, channels=channels)
+        elif not all(hasattr(transformer, need) for need in ("fit", "transform", "get_params")):
             raise InputError(f"{type(transformer).__name__} is not a scikit-learn transformer.")
-        method = CustomMethod(transformer, view, normalise, flatten)
         group = "small" if view == "avg" else "medium"
         return self._store_latents(name, method, describe(method), family="your own", group=group)
 
-    def _stored(self) -> dict[str, dict[str, Any]]:
-        found = sorted(store.stem for store in self.path.glob("latents/[!.]*.zarr"))
-        names = [*(n for n in METHODS if n in found), *(n for n in found if n not in METHODS)]
-        return {n: storage.store_attributes(self.path / f"latents/{n}.zarr") for n in names}
-
     def _current(self) -> dict[str, dict[str, Any]]:
-        stored = {name: record for name, record in self._stored().items() if record}
+        stored = stored_latents(self.path)
         any_learns = any("folds" in record["inputs"] for record in stored.values())
         inputs = self._latent_inputs(any_learns).items()
         return {name: r for name, r in stored.items() if r["inputs"].items() <= inputs}
 
     def latents(self, name: str) -> xr.Dataset:
         """z(fold, epoch, feature) of a method that is up to date."""
-        require_choice("method", name, [*METHODS, *self._stored()])
+        require_choice("method", name, [*METHODS, *stored_latents(self.path)])
         if name not in self._current():
             remedy = "Add it again with `add_method`"
             if name in METHODS:
@@ -202,30 +215,6 @@ class Study:
             for name, record in self._current().items()
             if group in (None, record["group"]) and (name not in METHODS or self.wants(name))
         ]
-
-    # Tables
-
-    def _table_file(self, name: str, inputs: Any) -> Path:
-        return self.path / f"cache/tables/{storage.fingerprint(name, self.seed, inputs)}.npz"
-
-    def _cached_tables(
-        self, function: Callable[[Any], Any], work: Mapping[Any, Any], description: str
-    ) -> dict[Any, pd.DataFrame]:
-        """function(item) for each item of `work`, which maps it to all that its result depends on."""
-        files = {item: self._table_file(description, inputs) for item, inputs in work.items()}
-        if todo := [item for item, file in files.items() if not file.exists()]:
-            with locked(self.path):
-                for index, table in run_tasks(function, todo, description):
-                    storage.save_table(files[todo[index]], table)
-        return {item: storage.load_table(file) for item, file in files.items()}
-
-    def cached(self, name: str, settings: Any, compute: Callable[[], Any]) -> pd.DataFrame:
-        """The table that compute() gives, computed again only if the JSON-like `settings` change."""
-        file = self._table_file(name, settings)
-        if not file.exists():
-            with locked(self.path):
-                storage.save_table(file, compute())
-        return storage.load_table(file)
 
     def save_table(self, name: str, table: pd.DataFrame) -> None:
         """Write results/<name>.csv."""

@@ -17,10 +17,10 @@ device = "auto"  # "cpu" or "cuda"
 import numpy as np
 
 from eegdr_lib import fit_spectra, get_model, make_method
-from eegdr_lib.latent_metrics import fit_table
 from eegdr_lib.plots import fits as plots
 from eegdr_lib.plots.networks import training_curves
 from eegdr_lib.plots.page import begin, say, show_table
+from eegdr_lib.results.latent_metrics import fit_table
 from eegdr_lib.spectra import FREQS, log_z
 
 study = begin(study)

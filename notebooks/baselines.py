@@ -4,8 +4,9 @@
 # A brain model earns its place only if it competes with methods that know nothing about brains.
 # This chapter builds those: some learned from the cohort, some designed by hand.
 #
-# Whatever learns is fitted once for each fold, on that fold's training subjects, and without labels.
-# Networks set 15% of those subjects aside, and stop when their loss on them no longer falls.
+# Whatever learns is fitted once for each fold, on that fold's training subjects, and without
+# labels. Networks set 15% of those subjects aside, and stop when their loss on them no longer
+# falls.
 
 # %% tags=["parameters"]
 study = "study"  # the study folder
@@ -67,9 +68,10 @@ if autoencoders := extract("psd_ae_avg", "psd_ae_pc", size=latent_size, **traini
 #
 # ## EEGNet
 #
-# The spectrum discards how channels relate. EEGNet {cite:p}`lawhern2018` reads the signal itself: it
-# learns frequency filters and a scalp pattern for each. Its decoder produces a signal, but the loss
-# compares only the *spectra* of input and output, in linear power. The examples are the last channel.
+# The spectrum discards how channels relate. EEGNet {cite:p}`lawhern2018` reads the signal itself:
+# it learns frequency filters and a scalp pattern for each. Its decoder produces a signal, but the
+# loss compares only the *spectra* of input and output, in linear power. The examples are the last
+# channel.
 
 # %%
 if eegnet := extract("eegnet", size=eegnet_size, **training):
@@ -80,7 +82,8 @@ if eegnet := extract("eegnet", size=eegnet_size, **training):
 # ## Established features
 #
 # - **catch22** {cite:p}`lubba2019`: 22 general properties of a time series, for each channel.
-# - **Band power**: the log share of delta, theta, alpha, beta and gamma. A new method should beat it.
+# - **Band power**: the log share of delta, theta, alpha, beta and gamma. A new method should beat
+#   it.
 # - **specparam** {cite:p}`donoghue2020`: the offset and exponent of the aperiodic background, and
 #   the highest peak below and above 13 Hz.
 # - **Riemann** {cite:p}`barachant2012`: the covariance between channels, mapped to a flat space

@@ -10,13 +10,14 @@ study = "study"  # the study folder
 # %% tags=["hide-input"]
 import pandas as pd
 
-from eegdr_lib import comparison
 from eegdr_lib.plots.cleaning import class_spectra
 from eegdr_lib.plots.page import begin, say, show_table, warn
 from eegdr_lib.plots.results import dots
 from eegdr_lib.plots.style import short
 from eegdr_lib.plots.trust import nuisance_scores
-from eegdr_lib.summary import confound_warnings
+from eegdr_lib.results import comparison
+from eegdr_lib.results.cache import publish
+from eegdr_lib.results.summary import confound_warnings
 
 study = begin(study)
 methods = comparison.compared_methods(study)
@@ -24,8 +25,8 @@ methods = comparison.compared_methods(study)
 # %% [markdown]
 # ## Look first
 #
-# Classes that differ in the brain usually differ in a rhythm. Curves that part towards 45 Hz, or run
-# parallel at different heights, point to a filter, to muscle or to a gain.
+# Classes that differ in the brain usually differ in a rhythm. Curves that part towards 45 Hz, or
+# run parallel at different heights, point to a filter, to muscle or to a gain.
 
 # %%
 class_spectra(comparison.recording_spectra(study), study.labels, study.tasks.values())
@@ -44,9 +45,9 @@ class_spectra(comparison.recording_spectra(study), study.labels, study.tasks.val
 # | length | of the recording |
 # | epochs rejected | the share lost to artefacts |
 #
-# Each predicts each task on its own, on the same folds as the methods: by the nearest class mean, or
-# by a straight line for a number. To see what luck would give, we shuffle the labels 2,000 times,
-# between subjects, or within them where a subject has several labels. Holm's method
+# Each predicts each task on its own, on the same folds as the methods: by the nearest class mean,
+# or by a straight line for a number. To see what luck would give, we shuffle the labels 2,000
+# times, between subjects, or within them where a subject has several labels. Holm's method
 # {cite:p}`holm1979` corrects for trying eight.
 #
 # A nuisance is **flagged** if its corrected p is below 0.05, and it recovers more than half of the
@@ -54,7 +55,7 @@ class_spectra(comparison.recording_spectra(study), study.labels, study.tasks.val
 
 # %%
 screen = comparison.screen_confounds(study)
-comparison.publish(study, "confounds", screen)
+publish(study, "confounds", screen)
 if study.tasks:
     nuisance_scores(screen)
 
@@ -62,8 +63,9 @@ if study.tasks:
 # ## What is left without the strongest?
 #
 # For each task we regress its strongest nuisance out of every latent, with slopes from the training
-# subjects of each fold, and score again. A score that stays cannot be owed to a linear effect of that
-# nuisance. One that falls may still be real: where nuisance and label go together, this removes both.
+# subjects of each fold, and score again. A score that stays cannot be owed to a linear effect of
+# that nuisance. One that falls may still be real: where nuisance and label go together, this
+# removes both.
 
 # %%
 nuisances = comparison.nuisances(study)

@@ -17,10 +17,10 @@ device = "auto"  # "cpu" or "cuda"
 
 # %% tags=["hide-input"]
 from eegdr_lib import get_model
-from eegdr_lib.latent_metrics import fit_table
 from eegdr_lib.models.registry import own_bounds
 from eegdr_lib.plots import fits as plots
 from eegdr_lib.plots.page import begin, say, show_table
+from eegdr_lib.results.latent_metrics import fit_table
 from eegdr_lib.spectra import FREQS, fitting_range, log_z
 
 study = begin(study)
@@ -50,7 +50,8 @@ study = begin(study)
 #
 # The constants are $\gamma$ = 116 /s, $r_e$ = 0.086 m and $k_0$ = 10 /m, on a square cortex 0.5 m
 # wide. The formula gives a curve for any parameters, but it describes a brain only if disturbances
-# die away {cite:p}`robinson2002`. About half of the box below is unstable, and no fit may end there.
+# die away {cite:p}`robinson2002`. About half of the box below is unstable, and no fit may end
+# there.
 
 # %%
 bounds = own_bounds("ctm", bounds)
@@ -92,7 +93,7 @@ plots.parameter_sweeps(model, plots.typical_fit(fit))
 #
 # `ctm_cma` is the search above. `ctm_lm` goes straight downhill by Levenberg-Marquardt
 # {cite:p}`marquardt1963`, which is several times faster. `ctm_post` does not pick a best fit: it
-# averages 100,000 stable parameter sets, each weighted by $e^{-\text{loss}/T}$. That costs a little
+# averages 50,000 stable parameter sets, each weighted by $e^{-\text{loss}/T}$. That costs a little
 # $R^2$ and gives steadier parameters, with a standard deviation for each. Each method runs on the
 # channel average (`_avg`) and on every channel (`_pc`).
 

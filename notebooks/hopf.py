@@ -106,9 +106,9 @@ if study.wants("hopf_pc"):
 
 # %% tags=["hide-input"]
 say(
-    "{size} parameters account for **{r2:.1%}** of the variance within the bands. The median {band} "
-    "peak is at {centre:.1f} Hz. This is the most flexible of the four models, and says the least "
-    "about mechanism.",
+    "{size} parameters account for **{r2:.1%}** of the variance within the bands. The median "
+    "{band} peak is at {centre:.1f} Hz. This is the most flexible of the four models, and says "
+    "the least about mechanism.",
     size=fit.sizes["feature"],
     r2=float(fit["r2"].mean()),
     band=band,

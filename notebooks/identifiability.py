@@ -91,8 +91,9 @@ for name in ("jansen_rit", "wong_wang", "hopf"):
 #
 # Around a fit, the loss rises steeply in some directions and hardly at all in others
 # {cite:p}`gutenkunst2007`. The top row shows its curvature in each, over the cohort's fits; the
-# bottom row shows which parameters make up each direction. A direction 10,000 times flatter is known
-# 100 times less precisely. One at the floor of the plot leaves the spectrum exactly unchanged.
+# bottom row shows which parameters make up each direction. A direction 10,000 times flatter is
+# known 100 times less precisely. One at the floor of the plot leaves the spectrum exactly
+# unchanged.
 
 # %%
 curvature = {

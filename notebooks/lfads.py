@@ -71,10 +71,10 @@ say(
 # \end{aligned}
 # $$
 #
-# Training maximises the likelihood, less the KL divergence of $g_0$ from a Gaussian and of $u_t$ from
-# a slowly drifting one. Inputs thus cost something, and are used only for what the dynamics cannot
-# predict. These terms, and an L2 penalty on the recurrent weights, fade in over the first third of
-# training. The sizes are those of the paper's Table 2.
+# Training maximises the likelihood, less the KL divergence of $g_0$ from a Gaussian and of $u_t$
+# from a slowly drifting one. Inputs thus cost something, and are used only for what the dynamics
+# cannot predict. These terms, and an L2 penalty on the recurrent weights, fade in over the first
+# third of training. The sizes are those of the paper's Table 2.
 
 # %%
 passes = lfads_passes or study.by_profile(quick=20, full=120)
@@ -89,8 +89,8 @@ training_curves({"LFADS": history.dataset()}, "Negative ELBO per value")
 # ## Does it find what was put in?
 #
 # This can be asked only of the simulated trials. Factors are defined up to a linear mixture, so one
-# is fitted on training trials. The inferred pulse is the moment of the largest input. Trials from the
-# same start should share an initial condition; ten starts are shown, each in its colour.
+# is fitted on training trials. The inferred pulse is the moment of the largest input. Trials from
+# the same start should share an initial condition; ten starts are shown, each in its colour.
 
 # %%
 results = []
@@ -166,9 +166,9 @@ plots.factor_components(posterior.factors, conditions)
 # %% [markdown]
 # ## Can the condition be decoded?
 #
-# A GRU classifier with class weights (the paper's Table 3) reads each trial's factors. It is compared
-# with the same classifier on as many components from ICA and factor analysis, which know nothing of
-# time, and on random numbers. The score is macro F1 on held-out subjects.
+# A GRU classifier with class weights (the paper's Table 3) reads each trial's factors. It is
+# compared with the same classifier on as many components from ICA and factor analysis, which know
+# nothing of time, and on random numbers. The score is macro F1 on held-out subjects.
 
 # %%
 sources = {"lfads": posterior.factors}
@@ -189,8 +189,8 @@ paired = tests.assign(metric="condition_p_holm", value=tests["p_holm"])[
 study.save_table("lfads", pd.concat([pd.DataFrame(results), scores, paired]))
 say(
     "{factors} factors explain **{r2:.0%}** of the held-out trials' variance. The best decoding is "
-    "from **{best}** (F1 {top:.2f}); LFADS gives {lfads:.2f}, and random numbers {random:.2f}. Seeds "
-    "vary only the classifier, so a gap of a few deviations may not hold for other subjects.",
+    "from **{best}** (F1 {top:.2f}); LFADS gives {lfads:.2f}, and random numbers {random:.2f}. "
+    "Seeds vary only the classifier, so a gap of a few deviations may not hold for other subjects.",
     factors=sizes.factors,
     r2=explained,
     best=decoding["f1"].idxmax(),

@@ -21,11 +21,11 @@ device = "auto"  # "cpu" or "cuda"
 import numpy as np
 import pandas as pd
 
-from eegdr_lib import training
 from eegdr_lib.companions.common import data_name, hold_out, umap_embedding
 from eegdr_lib.companions.phase_states import analysis, phases, plots
 from eegdr_lib.companions.phase_states.network import PhaseNetwork
 from eegdr_lib.data.channels import parse_channels
+from eegdr_lib.methods import training
 from eegdr_lib.parameters import parse_list, parse_ranges
 from eegdr_lib.plots.networks import training_curves
 from eegdr_lib.plots.page import begin, say, show_source, show_table, warn
@@ -61,9 +61,9 @@ held_out = hold_out(subjects, study.seed)
 # ## The autoencoder
 #
 # A convolution mixes the channels, an LSTM turns the result into a sequence of latent vectors, and
-# the decoder does both in reverse. Phase wraps around: $-\pi$ and $\pi$ are the same, though a squared
-# error counts them as far apart. So the network reads and writes $(\cos\phi, \sin\phi)$, and its loss
-# is the distance between those points.
+# the decoder does both in reverse. Phase wraps around: $-\pi$ and $\pi$ are the same, though a
+# squared error counts them as far apart. So the network reads and writes $(\cos\phi, \sin\phi)$,
+# and its loss is the distance between those points.
 
 # %%
 passes = phase_passes or study.by_profile(quick=20, full=100)
@@ -163,10 +163,10 @@ plots.segment_spectra(
 # %% tags=["hide-input"]
 if "p_value" in metrics:
     say(
-        "In held-out subjects, chunks of one state are **{within_state_distance:.2f}** rad apart, and "
-        "chunks of different states **{between_state_distance:.2f}** rad (p = {p_value:.3f}). With the "
-        "states shuffled, the two are {shuffled_within_state_distance:.2f} and "
-        "{shuffled_between_state_distance:.2f} rad.",
+        "In held-out subjects, chunks of one state are **{within_state_distance:.2f}** rad "
+        "apart, and chunks of different states **{between_state_distance:.2f}** rad (p = "
+        "{p_value:.3f}). With the states shuffled, the two are "
+        "{shuffled_within_state_distance:.2f} and {shuffled_between_state_distance:.2f} rad.",
         **metrics,
     )
 else:

@@ -20,7 +20,6 @@ simulated_seconds = 90  # length of its recordings
 # %% tags=["hide-input"]
 import pandas as pd
 
-from eegdr_lib.comparison import recording_spectra
 from eegdr_lib.data.channels import parse_channels
 from eegdr_lib.data.cleaning import Cleaning, first_block
 from eegdr_lib.data.epoch_store import build_epoch_store
@@ -29,6 +28,7 @@ from eegdr_lib.data.sources import study_cohort
 from eegdr_lib.locking import locked
 from eegdr_lib.plots import cleaning as plots
 from eegdr_lib.plots.page import begin, say, show_cohort, show_table, warn
+from eegdr_lib.results.comparison import recording_spectra
 
 study = begin(study, banner=False)
 

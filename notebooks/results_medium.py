@@ -2,8 +2,9 @@
 # # Results: every channel
 #
 # Averaging over channels throws away where on the head something happens. The methods on this page
-# keep that, at the price of a hundred or more dimensions and noisier spectra. Is it worth it, and do
-# the brain models keep up? The measures are those that the page on the averaged spectrum explains.
+# keep that, at the price of a hundred or more dimensions and noisier spectra. Is it worth it, and
+# do the brain models keep up? The measures are those that the page on the averaged spectrum
+# explains.
 
 # %% tags=["parameters"]
 study = "study"  # the study folder
@@ -14,10 +15,11 @@ split = "eval"  # the epochs that latent metrics are computed on: "eval" or "tra
 device = "auto"  # "cpu" or "cuda"
 
 # %% tags=["hide-input"]
-from eegdr_lib import comparison, latent_metrics, leaderboard
 from eegdr_lib.plots import results as plots
 from eegdr_lib.plots.page import begin, say, show_table, warn
-from eegdr_lib.summary import confound_warnings
+from eegdr_lib.results import comparison, latent_metrics, leaderboard
+from eegdr_lib.results.cache import publish
+from eegdr_lib.results.summary import confound_warnings
 
 study = begin(study)
 group = "medium"
@@ -29,13 +31,13 @@ for template, values in confound_warnings(comparison.screen_confounds(study)):
 # ## Do the latents predict the labels?
 #
 # With more dimensions than subjects, a read-out can learn who is who instead of the label. Only
-# held-out subjects are scored, so that shows as a low score and not as a false success. Lines are 95%
-# intervals over subjects, and the dotted line is chance.
+# held-out subjects are scored, so that shows as a low score and not as a false success. Lines are
+# 95% intervals over subjects, and the dotted line is chance.
 
 # %%
 heads = comparison.choose_readouts(study, readouts, trials, readout_passes, device)
 scores = comparison.score_methods(study, methods, heads)
-comparison.publish(study, "scores", scores, group)
+publish(study, "scores", scores, group)
 plots.leaderboard(scores, methods, level="epoch")
 
 # %% [markdown]
@@ -56,7 +58,7 @@ if not study.tasks:
 
 # %%
 tests = comparison.compare_pairs(study, methods, heads)
-comparison.publish(study, "comparisons", tests, group)
+publish(study, "comparisons", tests, group)
 if study.tasks:
     show_table(leaderboard.verdicts(scores, tests))
 if (tests["p_holm"] < 0.05).any():
@@ -71,7 +73,7 @@ if (tests["p_holm"] < 0.05).any():
 
 # %%
 quality = latent_metrics.quality_table(study, methods, split)
-comparison.publish(study, "quality", quality, group)
+publish(study, "quality", quality, group)
 usage = ["efficiency", "effective_dimensionality", "explained_variance_top5"]
 plots.quality_dots(quality, methods, usage)
 
@@ -94,8 +96,8 @@ plots.quality_dots(quality, methods, ["mutual_information", "mutual_information_
 # %% [markdown]
 # ## Do the dimensions repeat each other?
 #
-# In the maps of HSIC {cite:p}`gretton2005`, dimensions run channel by channel. Blocks on the diagonal
-# are dependence within a channel; stripes are the same feature at different channels.
+# In the maps of HSIC {cite:p}`gretton2005`, dimensions run channel by channel. Blocks on the
+# diagonal are dependence within a channel; stripes are the same feature at different channels.
 
 # %% tags=["hide-input"]
 plots.quality_dots(quality, methods, ["hsic", "structure_quality"])
@@ -125,18 +127,19 @@ plots.quality_dots(quality, methods, indices)
 # ## Which methods see the same thing?
 #
 # Bright cells are pairs that agree. When two methods together have as many dimensions as there are
-# held-out epochs, CCA is 1 whatever they hold; CKA {cite:p}`kornblith2019` is then the better guide.
+# held-out epochs, CCA is 1 whatever they hold; CKA {cite:p}`kornblith2019` is then the better
+# guide.
 
 # %%
 similarity = latent_metrics.similarity_table(study, methods, split)
-comparison.publish(study, "similarity", similarity, group)
+publish(study, "similarity", similarity, group)
 plots.similarity_matrices(similarity, methods, scaling="standardised")
 
 # %% [markdown]
 # ## How well do the models fit, and how fast?
 #
-# R² is for single channels, whose estimation noise no model can follow. Times are for all channels of
-# an epoch.
+# R² is for single channels, whose estimation noise no model can follow. Times are for all channels
+# of an epoch.
 
 # %% tags=["hide-input"]
 show_table(latent_metrics.fit_table(study, methods))

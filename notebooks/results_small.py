@@ -1,8 +1,8 @@
 # %% [markdown]
 # # Results: the averaged spectrum
 #
-# Each method on this page reduces an epoch's channel-averaged spectrum to a handful of numbers. Are a
-# brain model's numbers as good as those of a method that only looks at data? "Good" has several
+# Each method on this page reduces an epoch's channel-averaged spectrum to a handful of numbers. Are
+# a brain model's numbers as good as those of a method that only looks at data? "Good" has several
 # meanings, and we take them in turn.
 
 # %% tags=["parameters"]
@@ -14,10 +14,11 @@ split = "eval"  # the epochs that latent metrics are computed on: "eval" or "tra
 device = "auto"  # "cpu" or "cuda"
 
 # %% tags=["hide-input"]
-from eegdr_lib import comparison, latent_metrics, leaderboard
 from eegdr_lib.plots import results as plots
 from eegdr_lib.plots.page import begin, say, show_table, warn
-from eegdr_lib.summary import confound_warnings
+from eegdr_lib.results import comparison, latent_metrics, leaderboard
+from eegdr_lib.results.cache import publish
+from eegdr_lib.results.summary import confound_warnings
 
 study = begin(study)
 group = "small"
@@ -28,9 +29,10 @@ for template, values in confound_warnings(comparison.screen_confounds(study)):
 # %% [markdown]
 # ## Do the latents predict the labels?
 #
-# A read-out is trained on the latents of training subjects and scored on the others. The *linear* one
-# is logistic or ridge regression: it asks whether the label lies in plain view. The *MLP*, tuned by
-# Optuna {cite:p}`akiba2019`, asks whether it is there at all; it needs many subjects to show its worth.
+# A read-out is trained on the latents of training subjects and scored on the others. The *linear*
+# one is logistic or ridge regression: it asks whether the label lies in plain view. The *MLP*,
+# tuned by Optuna {cite:p}`akiba2019`, asks whether it is there at all; it needs many subjects to
+# show its worth.
 #
 # Lines are 95% intervals from resampling subjects, since epochs of one person are not independent.
 # The dotted line is chance.
@@ -38,12 +40,13 @@ for template, values in confound_warnings(comparison.screen_confounds(study)):
 # %%
 heads = comparison.choose_readouts(study, readouts, trials, readout_passes, device)
 scores = comparison.score_methods(study, methods, heads)
-comparison.publish(study, "scores", scores, group)
+publish(study, "scores", scores, group)
 plots.leaderboard(scores, methods, level="epoch")
 
 # %% [markdown]
 # A clinician decides about a recording, not about 10 s of it. Averaging the predictions of a
-# recording's epochs removes some of their noise. `results/scores.csv` also has accuracy, AUC and R².
+# recording's epochs removes some of their noise. `results/scores.csv` also has accuracy, AUC and
+# R².
 
 # %% tags=["hide-input"]
 for head in heads if study.tasks else []:
@@ -57,12 +60,12 @@ if not study.tasks:
 #
 # Two intervals can overlap although one method is better on nearly every subject. So each pair is
 # compared subject by subject, with a sign-flip test on the scores per epoch. Holm's method
-# {cite:p}`holm1979` corrects for the number of pairs within each task and read-out. A pair that does
-# not differ has not been shown to be equal: the cohort may be too small to tell.
+# {cite:p}`holm1979` corrects for the number of pairs within each task and read-out. A pair that
+# does not differ has not been shown to be equal: the cohort may be too small to tell.
 
 # %%
 tests = comparison.compare_pairs(study, methods, heads)
-comparison.publish(study, "comparisons", tests, group)
+publish(study, "comparisons", tests, group)
 if study.tasks:
     show_table(leaderboard.verdicts(scores, tests))
 if (tests["p_holm"] < 0.05).any():
@@ -71,14 +74,14 @@ if (tests["p_holm"] < 0.05).any():
 # %% [markdown]
 # ## How many dimensions are used?
 #
-# Heiler calls a dimension *active* if its variance is above 0.001. That depends on its unit: the delay
-# `t0`, in seconds, hardly ever counts, while `beta`, in the hundreds, swamps every distance. So each
-# metric is shown twice: on the **raw** latents, as in the thesis, and with each dimension
+# Heiler calls a dimension *active* if its variance is above 0.001. That depends on its unit: the
+# delay `t0`, in seconds, hardly ever counts, while `beta`, in the hundreds, swamps every distance.
+# So each metric is shown twice: on the **raw** latents, as in the thesis, and with each dimension
 # **standardised** on the training subjects. Where the two dots part, the raw value is about units.
 
 # %%
 quality = latent_metrics.quality_table(study, methods, split)
-comparison.publish(study, "quality", quality, group)
+publish(study, "quality", quality, group)
 usage = ["efficiency", "effective_dimensionality", "explained_variance_top5"]
 plots.quality_dots(quality, methods, usage)
 
@@ -94,9 +97,9 @@ plots.efficiency_against_entropy(quality)
 # %% [markdown]
 # ## How much does one dimension say about a label?
 #
-# Mutual information looks at each dimension alone, and misses what only combinations carry. With few
-# subjects it is too high for a label that belongs to the person: a dimension that recognises people
-# then seems to know their age.
+# Mutual information looks at each dimension alone, and misses what only combinations carry. With
+# few subjects it is too high for a label that belongs to the person: a dimension that recognises
+# people then seems to know their age.
 
 # %% tags=["hide-input"]
 plots.quality_dots(quality, methods, ["mutual_information", "mutual_information_top20"])
@@ -105,8 +108,9 @@ plots.quality_dots(quality, methods, ["mutual_information", "mutual_information_
 # ## Do the dimensions repeat each other?
 #
 # HSIC {cite:p}`gretton2005` is 0 for two independent dimensions, and grows with any kind of
-# dependence. Structure quality is (1 − HSIC) times the share of active dimensions. The maps show each
-# pair of dimensions. Pure noise would score perfectly here, so read this beside the other sections.
+# dependence. Structure quality is (1 − HSIC) times the share of active dimensions. The maps show
+# each pair of dimensions. Pure noise would score perfectly here, so read this beside the other
+# sections.
 
 # %% tags=["hide-input"]
 plots.quality_dots(quality, methods, ["hsic", "structure_quality"])
@@ -115,10 +119,11 @@ plots.hsic_matrices(latent_metrics.hsic_matrices(study, methods))
 # %% [markdown]
 # ## Do similar spectra stay close?
 #
-# *Trustworthiness* falls when strangers become neighbours in the latent space, and *continuity* when
-# neighbours are torn apart {cite:p}`venna2001`. *Distance correlation* compares all distances. The
-# composite is their mean. The reference is the log-z spectrum averaged over channels, which PCA is
-# built to preserve. A best fit loses here when it jumps between parameter sets that fit equally well.
+# *Trustworthiness* falls when strangers become neighbours in the latent space, and *continuity*
+# when neighbours are torn apart {cite:p}`venna2001`. *Distance correlation* compares all distances.
+# The composite is their mean. The reference is the log-z spectrum averaged over channels, which PCA
+# is built to preserve. A best fit loses here when it jumps between parameter sets that fit equally
+# well.
 
 # %% tags=["hide-input"]
 geometry = ["trustworthiness", "continuity", "distance_correlation", "geometry_composite"]
@@ -128,8 +133,8 @@ plots.quality_dots(quality, methods, geometry)
 # ## Do the latents form clusters?
 #
 # These indices rate five k-means clusters; the composite is relative to the methods on this page. A
-# space that is in effect one line, or whose parameters stick to their bounds, clusters very well, so a
-# high value is not a sign of clinical meaning.
+# space that is in effect one line, or whose parameters stick to their bounds, clusters very well,
+# so a high value is not a sign of clinical meaning.
 
 # %% tags=["hide-input"]
 indices = ["silhouette", "davies_bouldin", "calinski_harabasz", "cluster_composite"]
@@ -144,14 +149,14 @@ plots.quality_dots(quality, methods, indices)
 
 # %%
 similarity = latent_metrics.similarity_table(study, methods, split)
-comparison.publish(study, "similarity", similarity, group)
+publish(study, "similarity", similarity, group)
 plots.similarity_matrices(similarity, methods, scaling="standardised")
 
 # %% [markdown]
 # ## How well do the models fit, and how fast?
 #
-# As Heiler's Table A.1, but over all epochs. Hopf's R² covers its bands only. Times include start-up;
-# the chapter on speed measures them properly.
+# As Heiler's Table A.1, but over all epochs. Hopf's R² covers its bands only. Times include
+# start-up; the chapter on speed measures them properly.
 
 # %% tags=["hide-input"]
 show_table(latent_metrics.fit_table(study, methods))

@@ -29,11 +29,11 @@ from eegdr_lib.companions.common import data_name
 from eegdr_lib.companions.seizure_vae import analysis, plots
 from eegdr_lib.companions.seizure_vae.segments import BANDS, Preparation, load_segments
 from eegdr_lib.companions.seizure_vae.simulated import write_seizure_tree
-from eegdr_lib.leaderboard import with_interval
 from eegdr_lib.locking import locked
 from eegdr_lib.parameters import parse_ranges
 from eegdr_lib.plots.networks import overlays, training_curves
 from eegdr_lib.plots.page import begin, say, show_source, show_table, warn
+from eegdr_lib.results.leaderboard import with_interval
 
 study = begin(study, banner=False)
 show_source(study, data, data_name(data))
@@ -41,9 +41,9 @@ show_source(study, data, data_name(data))
 # %% [markdown]
 # ## Segments
 #
-# Recordings are resampled, split into bands by FIR filters, and cut into segments. Each channel of a
-# segment is an example of its own, so any montage will do. A segment that straddles the start or end
-# of a seizure is left out.
+# Recordings are resampled, split into bands by FIR filters, and cut into segments. Each channel of
+# a segment is an example of its own, so any montage will do. A segment that straddles the start or
+# end of a seizure is left out.
 #
 # Kamm splits the segments at random. Neighbouring seconds of one seizure then fall on both sides,
 # and a classifier can score by recognising the patient. We hold out whole subjects.
@@ -104,8 +104,8 @@ training_curves(
 # %% [markdown]
 # ## How well do they copy?
 #
-# One second of a band 5 Hz wide has only about ten degrees of freedom, so 50 latents hardly compress
-# it. Expect PCA to be nearly perfect. The row `full` is the sum of the bands.
+# One second of a band 5 Hz wide has only about ten degrees of freedom, so 50 latents hardly
+# compress it. Expect PCA to be nearly perfect. The row `full` is the sum of the bands.
 
 # %%
 reconstruction = analysis.reconstruction_table(segments, encodings, bands, rate)
@@ -137,7 +137,8 @@ show_table(by_band(latent, "trace_ratio"))
 
 # %% [markdown]
 # If the classes share a centre, the centroids of two random subsets are as far apart between the
-# classes as within one. Below that: one latent on its own, and the best linear mixture of all (LDA).
+# classes as within one. Below that: one latent on its own, and the best linear mixture of all
+# (LDA).
 
 # %% tags=["hide-input"]
 distances = latent[latent["metric"].str.startswith("centroid") & (latent["band"] == band)]
@@ -154,12 +155,12 @@ plots.class_histograms({m: scores[m, band]["lda"] for m in models}, truth, "Disc
 # ## Can a classifier find the seizures?
 #
 # A seizure is mostly *larger* than background. But an oscillation and its negative are equally
-# likely, so each PCA score is symmetric around zero, and no straight line can split large from small.
-# A linear classifier must fail on PCA for that trivial reason. The fair baseline is `log_power`: one
-# number, the band's log mean square.
+# likely, so each PCA score is symmetric around zero, and no straight line can split large from
+# small. A linear classifier must fail on PCA for that trivial reason. The fair baseline is
+# `log_power`: one number, the band's log mean square.
 #
-# Intervals resample the held-out subjects or files. DeLong's test {cite:p}`delong1988` compares each
-# AUC with PCA's; a star is p < 0.05 when a subject's segments count as one cluster.
+# Intervals resample the held-out subjects or files. DeLong's test {cite:p}`delong1988` compares
+# each AUC with PCA's; a star is p < 0.05 when a subject's segments count as one cluster.
 
 # %% tags=["hide-input"]
 study.save_table("seizure_vae", pd.concat([reconstruction, latent]))

@@ -2,8 +2,8 @@
 # # Speed
 #
 # {cite:t}`heiler2025` reports 6.3 s for one corticothalamic fit. TUH Abnormal has 1.12 million
-# channel spectra, which at that rate is 80 days. How much faster is this library, and does it fit as
-# well? This page measures both on your machine. Run it while nothing else is running.
+# channel spectra, which at that rate is 80 days. How much faster is this library, and does it fit
+# as well? This page measures both on your machine. Run it while nothing else is running.
 
 # %% tags=["parameters"]
 study = "study"  # the study folder
@@ -19,9 +19,9 @@ study = begin(study)
 # %% [markdown]
 # ## Where the speed comes from
 #
-# - **A cheaper loss.** The corticothalamic model's 441 modes collapse to six. The loss is compiled in
-#   single precision, with its own logarithm and sine so that it vectorises, and it tests stability
-#   in the same pass. Each result is then confirmed in double precision.
+# - **A cheaper loss.** The corticothalamic model's 441 modes collapse to six. The loss is compiled
+#   in single precision, with its own logarithm and sine so that it vectorises, and it tests
+#   stability in the same pass. Each result is then confirmed in double precision.
 # - **A better start.** One matrix product finds the nearest of 30,000 tabulated spectra.
 # - **No Python per fit.** One CMA-ES advances a thousand fits at once. Levenberg-Marquardt is
 #   compiled whole, and needs far fewer evaluations.
@@ -78,5 +78,5 @@ say(
 # %% [markdown]
 # ## References
 #
-# CMA-ES and pycma: {cite:t}`hansen2016`. {doc}`/book/reference/measurements` has the time and memory
-# of a whole corpus.
+# CMA-ES and pycma: {cite:t}`hansen2016`. {doc}`/book/reference/measurements` has the time and
+# memory of a whole corpus.

@@ -2,8 +2,8 @@
 # # Discrete codes and synthetic EEG
 #
 # Can an epoch be written as 50 letters from an alphabet of 256? If so, changing a few letters gives
-# a new epoch that is almost the same person's. {cite:t}`upreti2025` make training data this way, and
-# report better decoders. We ask whether that holds on this study's epochs.
+# a new epoch that is almost the same person's. {cite:t}`upreti2025` make training data this way,
+# and report better decoders. We ask whether that holds on this study's epochs.
 
 # %% tags=["parameters"]
 study = "study"  # the study folder
@@ -24,12 +24,12 @@ from sklearn.metrics import r2_score
 
 from eegdr_lib.companions.vqgan import decoders, experiment, plots
 from eegdr_lib.errors import require_choice
-from eegdr_lib.leaderboard import with_interval
 from eegdr_lib.locking import locked
 from eegdr_lib.parameters import parse_list
 from eegdr_lib.plots.fits import scatter_pairs
 from eegdr_lib.plots.networks import overlays, training_curves
 from eegdr_lib.plots.page import begin, say, show_table, warn
+from eegdr_lib.results.leaderboard import with_interval
 from eegdr_lib.spectra import FREQS, welch
 
 study = begin(study)
@@ -81,8 +81,8 @@ overlays(FREQS, spectra, "Power (dB µV²/Hz)")
 # %% [markdown]
 # `spectrum_r` is the correlation of an epoch's real and synthetic log spectra, averaged over
 # channels first; `channel_spectrum_r` is for single channels, where both sides are noisy. All EEG
-# spectra look alike, so the rows `_of_mean` show what the training mean scores with no codes at all.
-# `codebook_use` is the share of codes that held-out epochs use.
+# spectra look alike, so the rows `_of_mean` show what the training mean scores with no codes at
+# all. `codebook_use` is the share of codes that held-out epochs use.
 
 # %%
 metrics = pd.DataFrame([experiment.reconstruction_metrics(study, fold) for fold in folds]).mean()
@@ -107,9 +107,9 @@ say(
 # ## Personal variations
 #
 # We replace a few codes at random places. A similarity of at least 75% allows only the nearest
-# quarter of the other codes, and 0% allows any. The noise stays the same, so all of the change below
-# comes from the codes. It is shown for one epoch, by Welch's method and by the wavelets of meeglet,
-# and then averaged over held-out epochs.
+# quarter of the other codes, and 0% allows any. The noise stays the same, so all of the change
+# below comes from the codes. It is shown for one epoch, by Welch's method and by the wavelets of
+# meeglet, and then averaged over held-out epochs.
 
 # %%
 plots.variation_spectra(varied, epoch=0)
@@ -119,9 +119,9 @@ table = shifts.pivot_table("value", "replaced", "similarity", sort=False)
 show_table(table.rename(columns="similarity ≥ {}%".format))
 
 # %% [markdown]
-# **Variations are not anonymous.** They are made to keep what is individual about a recording, and a
-# spectrum can identify a person. Treat them like the recordings they came from. The files are marked
-# as synthetic in their headers.
+# **Variations are not anonymous.** They are made to keep what is individual about a recording, and
+# a spectrum can identify a person. Treat them like the recordings they came from. The files are
+# marked as synthetic in their headers.
 
 # %%
 with locked(study.path):
@@ -138,7 +138,8 @@ say("{n} example files are in the study's folder `synthetic/`.", n=len(varied))
 #
 # Each is trained on real epochs, on one variation of each, or on both. The last setting is the
 # control: copies with plain noise added, which need no generator. All get the same folds and number
-# of steps, and are scored on **real** epochs of held-out subjects, with 95% intervals over subjects.
+# of steps, and are scored on **real** epochs of held-out subjects, with 95% intervals over
+# subjects.
 
 # %%
 steps = decoder_steps or study.by_profile(quick=25, full=100)
@@ -172,15 +173,16 @@ overall = metrics.rename("value").rename_axis("metric").reset_index()
 study.save_table("vqgan", pd.concat([overall, shifts.assign(metric="spectral_shift_db"), scores]))
 say(
     "Fifty codes rebuild a held-out averaged spectrum with a correlation of **{spectrum_r:.2f}**, "
-    "against {spectrum_r_of_mean:.2f} for the training mean, using {codebook_use:.0%} of the codebook.",
+    "against {spectrum_r_of_mean:.2f} for the training mean, using {codebook_use:.0%} of the "
+    "codebook.",
     **metrics,
 )
 for (name, metric), rows in headline.groupby(["task", "metric"], sort=False):
     means = rows.groupby("setting")["value"].mean()
     say(
-        "For {name}, the decoders' mean {metric} is {real:.2f} on real epochs, {synthetic:.2f} with "
-        "three variations of each added, and {noisy:.2f} with three noisy copies. Set those gaps "
-        "against the width of the intervals above.",
+        "For {name}, the decoders' mean {metric} is {real:.2f} on real epochs, {synthetic:.2f} "
+        "with three variations of each added, and {noisy:.2f} with three noisy copies. Set "
+        "those gaps against the width of the intervals above.",
         name=name,
         metric=metric.replace("_", " "),
         real=means["real"],

@@ -50,8 +50,8 @@ class Cohort:
         usable, splits = self.usable, Counter(r.split for r in self.usable if r.split)
         folds = ", ".join(f"{n} {split}" for split, n in splits.items()) or "cross-validation"
         lines = [
-            f"{len(self.recordings)} {'simulated ' * self.simulated}recordings, {len(usable)} usable, "
-            f"from {len({r.subject for r in usable})} subjects ({folds})."
+            f"{len(self.recordings)} {'simulated ' * self.simulated}recordings, {len(usable)} "
+            f"usable, from {len({r.subject for r in usable})} subjects ({folds})."
         ]
         for name, task in self.describe()["tasks"].items():
             classes = ", ".join(task["classes"]) or "a number"

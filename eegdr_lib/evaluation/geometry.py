@@ -16,7 +16,9 @@ def standardise(z: np.ndarray, reference: np.ndarray | None = None) -> np.ndarra
     """By the mean and deviation of `reference`, or its own. A constant dimension becomes 0."""
     reference = z if reference is None else reference
     mean, spread = reference.mean(axis=0, dtype=float), reference.std(axis=0, dtype=float)
-    return (z - mean) / np.where(spread > 1e-12 * np.abs(mean), spread, np.inf)
+    scaled = z - mean.astype(z.dtype)
+    scaled /= np.where(spread > 1e-12 * np.abs(mean), spread, np.inf).astype(z.dtype)
+    return scaled
 
 
 def _distance_rows(z: np.ndarray) -> Iterator[np.ndarray]:

@@ -9,8 +9,9 @@ import optuna
 import torch
 from torch import nn
 
-from eegdr_lib import storage, training
+from eegdr_lib import storage
 from eegdr_lib.evaluation.folds import validation_subjects
+from eegdr_lib.methods import training
 
 BATCH_SIZE, PATIENCE, MIN_PASSES = 512, 7, 5
 SPACE = {
@@ -30,7 +31,7 @@ _FIRST_GUESS = {
 
 
 class _Dropout(nn.Dropout):
-    """The same as torch's, whose Bernoulli draws are slower on the CPU than the layers around them."""
+    """As torch's, whose Bernoulli draws are slower on a CPU than the layers around them."""
 
     def forward(self, values: torch.Tensor) -> torch.Tensor:
         if not self.training:

@@ -30,7 +30,7 @@ class ArrayObjective:
         xp, theta = namespace(positions), self.model.from_unit(positions)
         errors = log_z(self.model.spectrum(theta, self.freqs)) - targets[:, None, :]
         loss = xp.mean(errors * errors, axis=-1)
-        loss = xp.where(self.model._seems_stable(theta), loss, loss + UNSTABLE)
+        loss = xp.where(self.model.seems_stable(theta), loss, loss + UNSTABLE)
         return xp.where(xp.isfinite(loss), loss, xp.full_like(loss, 2 * UNSTABLE))
 
     def shapes(self, positions: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from eegdr_lib.fitting.table import draw_stable, prior_table
 from eegdr_lib.models.base import BrainModel
 from eegdr_lib.spectra import FREQS, welch_noise, z_score
 
-DRAWS, TEMPERATURE, LEVEL = 100_000, 0.007, 0.9
+DRAWS, TEMPERATURE, LEVEL = 50_000, 0.007, 0.9
 _CALIBRATION_EPOCHS = 1500
 
 

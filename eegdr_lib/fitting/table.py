@@ -18,7 +18,7 @@ _ROWS = 32
 
 def draw_stable(model: BrainModel, n: int, rng: np.random.Generator) -> np.ndarray:
     """(n, n_params) positions in the unit box, uniform over its stable part."""
-    objective, found, tried = best_objective(model, FREQS), [], 0
+    objective, found, tried = best_objective(model, FREQS), list[np.ndarray](), 0
     while (count := sum(map(len, found))) < n:
         if tried >= 2000 and count < tried / 200:
             raise InputError(f"Almost no {model.name} parameters within these bounds are stable.")

@@ -9,11 +9,12 @@ import torch
 import xarray as xr
 from torch import nn
 
-from eegdr_lib import storage, training
+from eegdr_lib import storage
 from eegdr_lib.errors import InputError, require_range
 from eegdr_lib.fitting.fit import r_squared
 from eegdr_lib.fitting.objective import best_objective
 from eegdr_lib.fitting.table import draw_stable
+from eegdr_lib.methods import training
 from eegdr_lib.methods.base import SpectralMethod
 from eegdr_lib.models.corticothalamic import Corticothalamic
 from eegdr_lib.spectra import FREQS, log_z, welch_noise, z_score

@@ -1,6 +1,7 @@
 """A user's scikit-learn transformer as a method."""
 
 import inspect
+import sysconfig
 import types
 from typing import Any
 
@@ -47,7 +48,8 @@ class CustomMethod(Method):
         if len(z) != len(X) or not np.isfinite(z).all():
             raise InputError(
                 f"{type(self.transformer).__name__} must give one row of finite numbers for each "
-                f"of {len(X)} epochs; it gave shape {z.shape}, {np.sum(~np.isfinite(z))} not finite."
+                f"of {len(X)} epochs; it gave shape {z.shape}, {np.sum(~np.isfinite(z))} not "
+                f"finite."
             )
         return latents(z.reshape(len(X), -1))
 
@@ -78,12 +80,14 @@ def describe(value: Any, depth: int = 0) -> Any:
         return fingerprint(inner([value.__code__, value.__defaults__, names, cells]))
     if hasattr(value, "__qualname__") or not hasattr(value, "__reduce__"):
         return f"{getattr(value, '__module__', '')}.{getattr(value, '__qualname__', '')}"
-    if not hasattr(value, "get_params"):
-        return [type(value).__name__, inner(value.__reduce_ex__(4)[1:3])]
-    code = {k: f for k, f in vars(type(value)).items() if inspect.isfunction(f) and _is_users(f)}
-    return {"class": inner(type(value)), "code": inner(code), **inner(value.get_params(deep=False))}
+    members = [item for kind in type(value).__mro__ for item in vars(kind).items()]
+    code = [(name, f) for name, f in members if inspect.isfunction(f) and _is_users(f)]
+    has_params = hasattr(value, "get_params")
+    state = value.get_params(deep=False) if has_params else value.__reduce_ex__(4)[1:3]
+    return {"class": inner(type(value)), "code": inner(code), "settings": inner(state)}
 
 
 def _is_users(function: types.FunctionType) -> bool:
-    file = function.__code__.co_filename
-    return "site-packages" not in file and not function.__module__.startswith("eegdr_lib")
+    libraries = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib")), "<frozen")
+    installed = function.__code__.co_filename.startswith(libraries)
+    return not installed and not (function.__module__ or "").startswith("eegdr_lib")

@@ -7,8 +7,8 @@ from torch import nn
 
 from eegdr_lib.errors import InputError
 from eegdr_lib.methods.network import NetworkMethod, reconstructions, unit_variance
+from eegdr_lib.methods.training import welch
 from eegdr_lib.spectra import FREQS, WELCH_SAMPLES, z_score
-from eegdr_lib.training import welch
 
 FILTERS, DEPTH, TAPS = 8, 2, 64
 MAPS = FILTERS * DEPTH

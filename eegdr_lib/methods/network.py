@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from eegdr_lib import training
 from eegdr_lib.errors import require_range
+from eegdr_lib.methods import training
 from eegdr_lib.methods.base import Method, latents
 
 
 class NetworkMethod(Method):
-    """`_build` gives a module with `encode(batch)` and `loss(batch)`; `_prepare` gives its input."""
+    """`_build` gives a module with `encode(batch)` and `loss(batch)`; `_prepare`, its input."""
 
     passes: int
     device: str

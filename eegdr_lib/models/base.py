@@ -60,7 +60,7 @@ class BrainModel(ABC):
     def is_stable(self, theta: Array) -> Array:
         """(..., n_params) -> (...,): whether small disturbances die away."""
 
-    def _seems_stable(self, theta: Array) -> Array:
+    def seems_stable(self, theta: Array) -> Array:
         """A quicker test for an optimiser's inner loop, which may err next to the boundary."""
         return self.is_stable(theta)
 

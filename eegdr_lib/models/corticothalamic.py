@@ -77,7 +77,7 @@ class Corticothalamic(BrainModel):
         stable = xp.concat([self._winds_as_if_stable(rows[piece, :], _FINE) for piece in pieces])
         return xp.reshape(stable, theta.shape[:-1])
 
-    def _seems_stable(self, theta: Array) -> Array:
+    def seems_stable(self, theta: Array) -> Array:
         return self._winds_as_if_stable(theta, _COARSE)
 
     def loop_gains(self, theta: Array) -> Array:

@@ -49,11 +49,15 @@ def table_html(table: pd.DataFrame, digits: int = 3, max_rows: int = 40) -> str:
             return f"{value:,.0f}" if whole else f"{value:.{digits}g}"
         return str(value)
 
+    def data(value: Any) -> str:
+        text = cell(value)
+        return f"<td{' class=brief' * (len(text) < 22)}>{escape(text)}</td>"
+
     shown = table.head(max_rows)
     shown = shown.reset_index() if any(shown.index.names) else shown
-    shown = shown.astype(object).map(cell).rename_axis(columns=None)
-    with pd.option_context("display.max_colwidth", None):
-        markup = shown.to_html(index=False, border=0, justify="left")
+    heading = "".join(f"<th>{escape(name)}</th>" for name in shown.columns)
+    rows = "".join(f"<tr>{''.join(map(data, row))}</tr>" for row in shown.itertuples(index=False))
+    markup = f"<table><thead><tr>{heading}</tr></thead><tbody>{rows}</tbody></table>"
     more = f"<p>And {len(table) - max_rows} more rows.</p>" if len(table) > max_rows else ""
     return f'<div class="eegdr-table">{markup}</div>{more}'
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from eegdr_lib.evaluation.quality import ACTIVE_VARIANCE, THRESHOLDS
-from eegdr_lib.leaderboard import headline_rows, metric_title
 from eegdr_lib.plots.style import (
     DATA,
     MUTED,
@@ -17,6 +16,7 @@ from eegdr_lib.plots.style import (
     plain_log_ticks,
     short,
 )
+from eegdr_lib.results.leaderboard import headline_rows, metric_title
 
 
 def _method_panels(count: int, methods: Sequence[str], columns: int = 4) -> tuple[Any, list[Any]]:

@@ -8,8 +8,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from eegdr_lib import InputError, get_model, make_method, training
-from eegdr_lib.methods import amortised, eegnet
+from eegdr_lib import InputError, get_model, make_method
+from eegdr_lib.methods import amortised, eegnet, training
 from eegdr_lib.methods.registry import METHODS
 from eegdr_lib.spectra import CHANNELS, FREQS, log_z, welch
 

@@ -11,10 +11,10 @@ from sklearn.linear_model import LinearRegression
 from sklearn.metrics import f1_score, r2_score
 from torch import nn
 
-from eegdr_lib import training
 from eegdr_lib.engine import run_tasks
 from eegdr_lib.evaluation.geometry import standardise
 from eegdr_lib.evaluation.scores import holm
+from eegdr_lib.methods import training
 
 
 def _rows(values: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ import scipy.signal
 import torch
 import xarray as xr
 
-from eegdr_lib import training
 from eegdr_lib.companions.lfads.network import REAL, Lfads, schedule
+from eegdr_lib.methods import training
 from eegdr_lib.methods.base import latents
 from eegdr_lib.methods.network import SignalNetwork, unit_variance
 from eegdr_lib.spectra import BANDS, in_band

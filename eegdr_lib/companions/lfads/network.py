@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from eegdr_lib import training
+from eegdr_lib.methods import training
 
 AUTOCORRELATION, PROCESS_VARIANCE = 10.0, 0.1  # of the prior on inputs; the first is in steps
 L2_WEIGHT = 50.0  # on the mean square of the recurrent weights

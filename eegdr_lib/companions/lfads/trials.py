@@ -149,7 +149,8 @@ def _join(parts: dict[str, Trials], notes: list[str]) -> Trials:
     kept = (size <= 5 * np.nanmedian(size)) & (size > 0) & common
     if not kept.all():
         notes.append(
-            f"{np.sum(~kept)} of {len(kept)} trials are left out: they are flat, over five times the "
+            f"{np.sum(~kept)} of {len(kept)} trials are left out: they are flat, over five "
+            f"times the "
             "usual peak, or of a condition with under 10 trials."
         )
     if table[kept]["condition"].nunique() < 2:

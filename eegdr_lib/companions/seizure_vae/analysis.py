@@ -1,4 +1,4 @@
-"""Encoding every band with every model, and what the latents say about seizures (Kamm 2025, 3.5)."""
+"""Encoding each band with each model, and what the latents say about seizures (Kamm 2025, 3.5)."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,13 +12,13 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsClassifier
 
-from eegdr_lib import training
 from eegdr_lib.companions.common import correlation
 from eegdr_lib.companions.seizure_vae.network import Autoencoder, fit_autoencoder
 from eegdr_lib.companions.seizure_vae.segments import Segments
 from eegdr_lib.engine import run_tasks
 from eegdr_lib.evaluation.geometry import standardise
 from eegdr_lib.evaluation.scores import Predictions, score_table
+from eegdr_lib.methods import training
 
 MODELS = ("vae", "dae", "pca")
 

@@ -7,9 +7,9 @@ import torch
 import xarray as xr
 from torch import nn
 
-from eegdr_lib import training
 from eegdr_lib.companions.seizure_vae.network import LATENTS, Autoencoder, schedule
 from eegdr_lib.companions.seizure_vae.segments import BANDS, band_signals
+from eegdr_lib.methods import training
 from eegdr_lib.methods.base import latents
 from eegdr_lib.methods.network import SignalNetwork
 from eegdr_lib.spectra import SFREQ

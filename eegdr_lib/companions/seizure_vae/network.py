@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from eegdr_lib import training
+from eegdr_lib.methods import training
 
 LATENTS, KERNELS, WIDTHS = 50, (5, 7, 9, 11), (8, 12, 16, 24, 32)
 _SHRINK = 2 ** (len(WIDTHS) - 1)
@@ -72,7 +72,7 @@ class Autoencoder(nn.Module):
         return self.scale * self.decoder(z)[:, 0, : self.length]
 
     def loss(self, segments: torch.Tensor) -> torch.Tensor:
-        """Squared error in µV², plus the KL divergence if variational, on a crop of each segment."""
+        """Squared error in µV², plus the KL divergence if variational, on 1 s crops."""
         room = segments.shape[1] - self.length + 1
         starts = torch.randint(room, (len(segments), 1)) if self.training else room // 2
         window = (starts + torch.arange(self.length)).expand(len(segments), -1)

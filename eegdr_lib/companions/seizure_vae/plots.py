@@ -26,7 +26,7 @@ def examples(segments: Segments, bands: list[str], rate: int) -> None:
 def class_histograms(values: dict[str, np.ndarray], seizure: np.ndarray, label: str) -> None:
     figure, axes = panels(len(values), 4, 1.8)
     for axis, (title, own) in zip(axes, values.items()):
-        edges = np.linspace(*np.percentile(own, [1, 99]) + [0, 1e-9], 30)
+        edges = np.histogram_bin_edges(own, 30, tuple(np.percentile(own, [1, 99])))
         for name, rows in zip(CLASSES, (~seizure, seizure)):
             axis.hist(own[rows], edges, density=True, alpha=0.6, label=name)
         axis.set(title=title, yticks=[])

@@ -216,7 +216,7 @@ def _cut_all(jobs: list, settings: Preparation, seed: int) -> tuple[list[tuple],
     work = partial(_cut_batch, settings, max(1, settings.max_segments // len(jobs)), seed)
     batches = dict(run_tasks(work, [jobs[part] for part in blocks(len(jobs), 16)], "segments"))
     results = [result for index in sorted(batches) for result in batches[index]]
-    total = sum((counts for _, counts, _ in results), Counter())
+    total: Counter = sum((counts for _, counts, _ in results), Counter())
     counts = {
         stage: [total[stage, label] for label in (False, True)] for stage in ("found", "kept")
     }

@@ -23,7 +23,7 @@ def write_seizure_tree(folder: Path, subjects: int, seed: int) -> Path:
         for number in range(subjects):
             rng, name = np.random.default_rng([seed, number]), f"sim{number:05}"
             eeg = brain_activity(rng.normal(0.5, 0.5), 45, SECONDS * RATE, rng)
-            onset, seconds = rng.integers(70, 120), rng.integers(30, 55)
+            onset, seconds = rng.integers(70, 120), int(rng.integers(30, 55))
             eeg[:, onset * RATE : (onset + seconds) * RATE] += _discharge(seconds, rng)
             split = ("train", "train", "dev", "eval")[number % 4]
             path = scratch / f"edf/{split}/{name}/s001_2000/01_tcp_ar/{name}_s001_t000.edf"

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from eegdr_lib import training
 from eegdr_lib.companions.vqgan.green import Green
+from eegdr_lib.methods import training
 from eegdr_lib.spectra import SFREQ
 
 BATCH = 32
@@ -33,7 +33,7 @@ def _build(name: str, inputs: np.ndarray, outputs: int) -> nn.Module:
 
 
 class _Draws:
-    """Rows for `steps` batches, so that a larger training set gets no more steps than a small one."""
+    """Rows for `steps` batches, so that a larger training set gets no more steps."""
 
     def __init__(self, rows: int, steps: int) -> None:
         self.rows, self.steps = rows, steps

@@ -3,17 +3,16 @@
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.ndimage
 
-from eegdr_lib import training
 from eegdr_lib.companions.common import correlation
 from eegdr_lib.companions.vqgan import decoders, green
 from eegdr_lib.companions.vqgan.method import VqCodes, vary
 from eegdr_lib.companions.vqgan.network import CODEBOOK, MICROVOLTS
-from eegdr_lib.comparison import stack, targets
 from eegdr_lib.data.channels import mne_info
 from eegdr_lib.data.edf import SIMULATED_MARK
 from eegdr_lib.data.simulated import write_marked_edf
@@ -23,7 +22,10 @@ from eegdr_lib.errors import InputError, require_choice
 from eegdr_lib.evaluation.geometry import standardise
 from eegdr_lib.evaluation.linear import predict_linear
 from eegdr_lib.evaluation.scores import Predictions, score_table
-from eegdr_lib.extraction import EpochArray
+from eegdr_lib.methods import training
+from eegdr_lib.methods.extraction import EpochArray
+from eegdr_lib.results.cache import stack
+from eegdr_lib.results.comparison import targets
 from eegdr_lib.spectra import FREQS, SFREQ, in_band, welch
 from eegdr_lib.storage import atomic_file
 from eegdr_lib.study import Study
@@ -57,7 +59,8 @@ def _fit(study: Study, passes: int, device: str, fold: int) -> Fold:
     epochs = EpochArray(study.path / "epochs.zarr", "signal", train)
     generator = VqCodes(passes, device, study.seed).fit(epochs, groups=subjects)
     rng = np.random.default_rng(study.seed)
-    return Fold(*(np.sort(rng.permutation(rows)[:MAX_EPOCHS]) for rows in (train, test)), generator)
+    train, test = (np.sort(rng.permutation(rows)[:MAX_EPOCHS]) for rows in (train, test))
+    return Fold(train, test, generator)
 
 
 def fit_folds(study: Study, count: int, passes: int, device: str) -> list[Fold]:
@@ -171,7 +174,7 @@ def _train_decoders(study: Study, tasks: list[Task], steps: int, device: str, it
         np.concatenate([green.covariances(x[i : i + 64]) for i in range(0, len(x), 64)])
         for x in (known, new)
     ]
-    origin, results = np.resize(fold.train, len(known)), {}
+    origin, results = np.resize(fold.train, len(known)), dict[tuple, Any]()
     for task in tasks:
         (y, labelled), n_classes = targets(study.labels, task), len(task.classes)
         train, test = labelled[origin], labelled[fold.test]

@@ -1,4 +1,4 @@
-"""A GREEN-style Riemannian network on wavelet covariances, and its Grad-CAM (Upreti et al., 5.4)."""
+"""A GREEN-style Riemannian network on wavelet covariances, and Grad-CAM (Upreti et al., 5.4)."""
 
 from functools import cache
 

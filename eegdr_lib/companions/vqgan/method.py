@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy.spatial.distance import cdist
 
-from eegdr_lib import training
 from eegdr_lib.companions.vqgan.network import CODE_SIZE, CODES, MICROVOLTS, VqGan
 from eegdr_lib.errors import InputError, require_range
+from eegdr_lib.methods import training
 from eegdr_lib.methods.base import latents
 from eegdr_lib.methods.network import SignalNetwork
 from eegdr_lib.spectra import EPOCH_SAMPLES

@@ -87,7 +87,7 @@ class Generator(nn.Module):
         self.coherence.copy_(vectors * values.clamp(min=0).sqrt()[:, None] @ vectors.mT)
 
     def _features(self, change: torch.Tensor) -> torch.Tensor:
-        """(batch, channel, frame, bin) -> (batch, frame, feature): shared detail, and each channel's."""
+        """(batch, channel, frame, bin) -> (batch, frame, feature): shared, then per channel."""
         shared = change.mean(dim=1, keepdim=True)
         own = ((change - shared) @ self.curves[:, :PER_CHANNEL]).transpose(1, 2).flatten(2)
         return torch.cat([shared[:, 0] @ self.curves * change.shape[1] ** 0.5, own], dim=2)

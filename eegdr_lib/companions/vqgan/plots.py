@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from eegdr_lib.companions.vqgan import green
-from eegdr_lib.leaderboard import metric_title
 from eegdr_lib.plots.cleaning import traces
 from eegdr_lib.plots.style import DATA, FIT, FREQUENCY, panels, plain_log_ticks, scalp_map, short
+from eegdr_lib.results.leaderboard import metric_title
 from eegdr_lib.spectra import FREQS, welch
 
 
@@ -22,7 +22,7 @@ def real_and_synthetic(real: np.ndarray, synthetic: np.ndarray, channels: list[s
 
 
 def variation_spectra(varied: dict, epoch: int) -> None:
-    """One epoch's variations, as changes from its plain reconstruction; both estimates are per Hz."""
+    """One epoch's variations, as changes from its plain reconstruction."""
     estimates = {
         "Welch": (FREQS, lambda x: welch(x).mean(axis=0)),
         "meeglet": (

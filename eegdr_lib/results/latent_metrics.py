@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from eegdr_lib.arrays import blocks
-from eegdr_lib.comparison import depends_on, fold_latents, stack, targets
 from eegdr_lib.errors import require_choice
 from eegdr_lib.evaluation import geometry, quality
 from eegdr_lib.evaluation.dependence import pairwise_hsic
-from eegdr_lib.extraction import EpochArray
+from eegdr_lib.methods.extraction import EpochArray
+from eegdr_lib.results.cache import cached_tables, depends_on, stack
+from eegdr_lib.results.comparison import fold_latents, targets
 from eegdr_lib.spectra import log_z
 from eegdr_lib.study import Study
 
@@ -49,12 +50,12 @@ def _quality(study: Study, split: str, item: tuple[str, int]) -> pd.DataFrame:
     method, fold = item
     store, labels, seed = study.latents(method), study.labels, study.seed
     z, rows = fold_latents(study, method, fold), evaluated_rows(study, split)[fold]
-    training, near = _training(study, z, fold), _sample(rows, MAX_FOR_DISTANCES, seed)
+    z, near = z.astype(float, copy=False), _sample(rows, MAX_FOR_DISTANCES, seed)
     recordings = labels["recording"].to_numpy()[rows]
     unit_free = {
         "latent_size": z.shape[1],
         "hsic": quality.mean_hsic(z[rows]),
-        "icc": np.median(quality.intraclass_correlation(z[rows].astype(float), recordings)),
+        "icc": np.median(quality.intraclass_correlation(z[rows], recordings)),
     }
     if "r2" in store:
         r2 = store["r2"][fold] if "fold" in store["r2"].dims else store["r2"]
@@ -67,12 +68,11 @@ def _quality(study: Study, split: str, item: tuple[str, int]) -> pd.DataFrame:
 
     table, reference = [], reference_space(study, near, store.attrs["group"])
     for scaling in SCALINGS:
-        scale = (
-            partial(geometry.standardise, reference=training) if scaling != "raw" else np.float64
-        )
-        values = unit_free | quality.dimensionality(scale(z[rows]), scale(training))
-        values |= geometry.preservation(reference, scale(z[near]))
-        values |= quality.cluster_indices(scale(z[rows]), seed)
+        if scaling == "standardised":
+            z = geometry.standardise(z, _training(study, z, fold))
+        values = unit_free | quality.dimensionality(z[rows], _training(study, z, fold))
+        values |= geometry.preservation(reference, z[near])
+        values |= quality.cluster_indices(z[rows], seed)
         for name, found in {"": values, **by_task}.items():
             table += [(method, metric, float(v), scaling, name) for metric, v in found.items()]
     return pd.DataFrame(table, columns=["method", "metric", "value", "scaling", "task"])
@@ -88,7 +88,7 @@ def quality_table(study: Study, methods: Sequence[str], split: str = "eval") -> 
     """The rows of quality.csv. A metric that ignores units is the same under both scalings."""
     folds = evaluated_rows(study, split)
     work = {(m, fold): [depends_on(study, [m]), fold, split] for m in methods for fold in folds}
-    tables = study._cached_tables(partial(_quality, study, split), work, "latent quality")
+    tables = cached_tables(study, "latent quality", work, partial(_quality, study, split))
     columns = ["method", "metric", "value", "scaling", "task"]
     return quality.add_composites(_mean_over_folds(list(tables.values()), columns))
 
@@ -114,8 +114,8 @@ def similarity_table(study: Study, methods: Sequence[str], split: str = "eval") 
     work = {
         (fold, scaling): [inputs, fold, scaling, split] for fold in folds for scaling in SCALINGS
     }
-    tables = study._cached_tables(
-        partial(_similarity, study, list(methods), split), work, "similarity"
+    tables = cached_tables(
+        study, "similarity", work, partial(_similarity, study, list(methods), split)
     )
     return _mean_over_folds(
         list(tables.values()), ["method_a", "method_b", "metric", "value", "scaling"]

@@ -12,7 +12,7 @@ from typing import Any
 import nbformat
 
 from eegdr_lib import storage
-from eegdr_lib.chapters import SOURCES
+from eegdr_lib.building.chapters import SOURCES
 from eegdr_lib.engine import PROGRESS
 from eegdr_lib.errors import InputError, RunFailed
 

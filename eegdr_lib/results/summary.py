@@ -2,9 +2,9 @@
 
 import pandas as pd
 
-from eegdr_lib.comparison import published
-from eegdr_lib.leaderboard import leaderboard
 from eegdr_lib.plots.page import cohort_sentence, sentence, table_html
+from eegdr_lib.results.cache import published
+from eegdr_lib.results.leaderboard import leaderboard
 from eegdr_lib.study import Study
 
 FEW_SUBJECTS = 100

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 SOURCES = _PACKAGE / "_book" if (_PACKAGE / "_book").exists() else _PACKAGE.parent
 
 METHOD_CHAPTERS = ("corticothalamic", "amortised", "jansen_rit", "wong_wang", "hopf", "baselines")

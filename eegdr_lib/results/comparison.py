@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,9 @@ from eegdr_lib.errors import InputError, require_choice, require_range
 from eegdr_lib.evaluation import confounds, scores
 from eegdr_lib.evaluation.geometry import standardise
 from eegdr_lib.evaluation.scores import Predictions
-from eegdr_lib.locking import locked
-from eegdr_lib.methods.registry import BENCHMARK, GROUPS
+from eegdr_lib.methods.registry import BENCHMARK
 from eegdr_lib.parameters import parse_list
+from eegdr_lib.results.cache import cached_table, cached_tables, depends_on, stack
 from eegdr_lib.study import Study
 
 SCORE_COLUMNS = [
@@ -42,13 +41,6 @@ def compared_methods(study: Study, group: str | None = None) -> list[str]:
         f"There are no up-to-date latents to compare. Run one of these chapters first: "
         f"{', '.join(chapters)}."
     )
-
-
-def depends_on(study: Study, methods: Sequence[str]) -> list[Any]:
-    """Everything that a result about these methods depends on, short of its own settings."""
-    stores = {name: study.path / f"latents/{name}.zarr" for name in methods}
-    latents = [(name, storage.store_attributes(s)["fingerprint"]) for name, s in stores.items()]
-    return [study.epochs.attrs["fingerprint"], len(study.held_out), latents]
 
 
 def fold_latents(study: Study, method: str, fold: int) -> np.ndarray:
@@ -109,11 +101,11 @@ def _predict_fold(
 ) -> pd.DataFrame:
     method, fold = item
     labels, held_out = study.labels, study.held_out[fold]
-    (y, known), z = targets(labels, task), fold_latents(study, method, fold)
+    (y, known), z = targets(labels, task), fold_latents(study, method, fold).astype(np.float32)
     train, test = known & ~held_out, known & held_out
     if removed is not None:
-        z = confounds.regress_out(z, removed, train)
-    x, new = (standardise(z[rows], z[train]).astype(np.float32) for rows in (train, test))
+        z = confounds.regress_out(z, removed, train).astype(np.float32)
+    x, new = (standardise(z[rows], z[train]) for rows in (train, test))
     data = x, y[train], pd.factorize(labels["subject"][train], sort=True)[0], new, len(task.classes)
     if readout.name == "linear":
         from eegdr_lib.evaluation.linear import predict_linear
@@ -144,7 +136,7 @@ def predict(
         (method, fold): [inputs[method], fold, settings] for method in methods for fold in folds
     }
     function = partial(_predict_fold, study, task, readout, removed)
-    tables = study._cached_tables(function, work, f"{readout.name} read-out")
+    tables = cached_tables(study, f"{readout.name} read-out", work, function)
     result = {}
     for method in methods:
         table = pd.concat([tables[method, fold] for fold in folds]).sort_values("epoch")
@@ -156,14 +148,6 @@ def predict(
             *(pd.factorize(labels[name], sort=True)[0][rows] for name in ("subject", "recording")),
         )
     return result
-
-
-def stack(tables: list[pd.DataFrame], columns: list[str]) -> pd.DataFrame:
-    """One table with these columns, even from none."""
-    filled = [table for table in tables if len(table)]
-    return (
-        pd.concat(filled, ignore_index=True)[columns] if filled else pd.DataFrame(columns=columns)
-    )
 
 
 def score_methods(
@@ -230,22 +214,4 @@ def screen_confounds(study: Study) -> pd.DataFrame:
             tables, ["task", "nuisance", "value", "p_value", "flagged", "chance", "best_method"]
         )
 
-    return study.cached("confounds", depends_on(study, compared_methods(study)), compute)
-
-
-def _part(study: Study, name: str, group: str | None) -> Path:
-    return study._table_file(f"published {name}", [group, depends_on(study, study.methods(group))])
-
-
-def published(study: Study, name: str) -> pd.DataFrame | None:
-    """The rows given to `publish` that are still up to date."""
-    files = [_part(study, name, group) for group in (*GROUPS, None)]
-    parts = [storage.load_table(file) for file in files if file.exists()]
-    return stack(parts, list(parts[0].columns)) if parts else None
-
-
-def publish(study: Study, name: str, table: pd.DataFrame, group: str | None = None) -> None:
-    """Write results/<name>.csv. The two groups of methods each contribute their rows."""
-    with locked(study.path):
-        storage.save_table(_part(study, name, group), table)
-        study.save_table(name, published(study, name))
+    return cached_table(study, "confounds", depends_on(study, compared_methods(study)), compute)

@@ -9,12 +9,13 @@ from typing import Any
 
 import yaml
 
-from eegdr_lib import notebooks, storage
-from eegdr_lib.chapters import CHAPTERS, SOURCES
+from eegdr_lib import storage
+from eegdr_lib.building import notebooks
+from eegdr_lib.building.chapters import CHAPTERS, SOURCES
 from eegdr_lib.errors import RunFailed
 from eegdr_lib.locking import locked
+from eegdr_lib.results.summary import summary_html
 from eegdr_lib.study import Study
-from eegdr_lib.summary import summary_html
 
 _SIMULATED = "This book was built from a simulated cohort. It says nothing about real patients."
 

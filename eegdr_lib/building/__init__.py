@@ -1,0 +1,1 @@
+"""From chapter sources to HTML: jupytext, papermill, Jupyter Book."""

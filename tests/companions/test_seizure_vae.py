@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+import scipy.stats
+from helpers import eeg, write_edf
+
+from eegdr_lib import InputError
+from eegdr_lib.companions.seizure_vae import analysis
+from eegdr_lib.companions.seizure_vae.segments import (
+    BANDS,
+    Preparation,
+    band_signals,
+    load_segments,
+)
+from eegdr_lib.companions.seizure_vae.simulated import write_seizure_tree
+
+
+def test_delong_against_the_literal_covariance_matrix():
+    rng = np.random.default_rng(0)
+    truth = rng.random(120) < 0.3
+    one, other = ((truth * gap + rng.normal(size=120)).round(1) for gap in (1.2, 0.5))
+    wins = np.array([(np.sign(s[truth][:, None] - s[~truth]) + 1) / 2 for s in (one, other)])
+    covariance = np.cov(wins.mean(axis=2)) / truth.sum() + np.cov(wins.mean(axis=1)) / np.sum(
+        ~truth
+    )
+    z = (wins[0].mean() - wins[1].mean()) / np.sqrt([1, -1] @ covariance @ [1, -1])
+    p_value = analysis.delong(truth, one, other)
+    assert p_value == pytest.approx(2 * scipy.stats.norm.sf(abs(z)))
+    rows = np.repeat(np.arange(120), 10)  # copies add no evidence once they are clustered
+    assert analysis.delong(truth[rows], one[rows], other[rows], rows) == pytest.approx(
+        p_value, rel=0.1
+    )
+
+
+def test_a_tuh_seizure_tree_is_read_with_its_split_and_times(tmp_path):
+    write_seizure_tree(tmp_path / "tusz", 4, 0)
+    for path in tmp_path.rglob("*.csv_bi"):
+        rows = "TERM,0.0000,50.0,bckg,1.0000\nTERM,102.5000,130.0000,seiz,1.0000\n"
+        path.write_text(
+            "# version = csv_v1.0.0\n#\nchannel,start_time,stop_time,label,confidence\n" + rows
+        )
+    segments = load_segments(str(tmp_path / "tusz"), Preparation(max_segments=200), None, 0)
+    # From 60 to 180 s there are 24 segments; five are seizure, and one straddles its start.
+    assert segments.counts["found"].tolist() == [4 * 18, 4 * 5]
+    assert segments.signals.shape == (200, 6, 1280) and segments.split_by == "subject"
+    assert set(segments.group[segments.held_out]) == {"sim00003"}
+
+
+def test_annotations_on_one_channel_and_the_amplitude_limit(tmp_path):
+    for number in range(4):
+        signal = eeg(40, number)[:1]
+        signal[0, 500:600] += 2e-3
+        write_edf(
+            tmp_path / f"{number}.edf",
+            signal,
+            ["EEG"],
+            notes=[(20, 10, "Seizure"), (30, 5, "postictal")],
+        )
+    segments = load_segments(str(tmp_path), Preparation(), None, 0)
+    assert segments.counts.to_numpy().tolist() == [[24, 20], [8, 8]] and segments.split_by == "file"
+
+
+def test_recordings_without_seizures_are_explained(tmp_path):
+    write_edf(tmp_path / "a.edf")
+    with pytest.raises(InputError, match="needs both seizure and background"):
+        load_segments(str(tmp_path), Preparation(), None, 0)
+
+
+def test_the_bands_add_up_to_the_whole():
+    signal = np.random.default_rng(0).normal(size=2560)
+    whole = band_signals(signal, 256, {"all": (1, 30)})[0]
+    np.testing.assert_allclose(band_signals(signal, 256, BANDS).sum(axis=0), whole, atol=1e-9)
+    tone = np.sin(2 * np.pi * 10 * np.arange(2560) / 256)
+    np.testing.assert_allclose(
+        band_signals(tone, 256, BANDS)[2, 300:-300], tone[300:-300], atol=0.01
+    )
+
+
+def test_trace_ratio_is_the_calinski_harabasz_index_without_its_degrees_of_freedom():
+    from sklearn.metrics import calinski_harabasz_score
+
+    seizure = np.arange(200) < 60
+    z = np.random.default_rng(0).normal(size=(200, 4)) + seizure[:, None]
+    found = analysis.separation(z, seizure, 0)
+    assert found["trace_ratio"] == pytest.approx(calinski_harabasz_score(z, seizure) / 198)
+    assert found["centroid_distance_between"] == pytest.approx(2, abs=0.4)
+
+
+def test_the_autoencoder_rebuilds_held_out_bonn_segments(real_data):
+    segments = load_segments(str(real_data / "seizure"), Preparation(), None, 0)
+    assert segments.seizure.mean() == 0.2 and segments.split_by == "file"
+    theta = segments.signals[:, 1]
+    found = analysis._encode(
+        analysis.Recipe(256, 50, 5, 0), segments.group, segments.held_out, ("dae", theta)
+    )
+    assert (
+        analysis.correlation(found.rebuilt, analysis.middle(theta[segments.held_out], 256)).mean()
+        > 0.95
+    )

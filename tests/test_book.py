@@ -1,0 +1,189 @@
+"""One tiny book, built and then used as a reader, a rerunner and a tinkerer would."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import nbformat
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import eeg, eegdr, modification_times, write_edf
+
+from eegdr_lib import Study
+from eegdr_lib.building import chapters, notebooks
+
+pytestmark = pytest.mark.xdist_group("book")
+ROOT = Path(__file__).parents[1]
+METHODS = "ctm_cma_avg,ctm_post_avg,ctm_nn_avg,jr_avg,wong_wang_avg,hopf_avg,hopf_pc,pca_avg,pca_pc"
+TINY = {"simulated_subjects": 12, "simulated_seconds": 30, "amortised_passes": 1, "trials": 1}
+TINY |= {"simulated_epochs": 40, "readout_passes": 5}
+BUILD = ["run", "--methods", METHODS, *(part for item in TINY.items() for part in ("-p", *item))]
+
+
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("book")
+    return folder / "study", eegdr(*BUILD, cwd=folder)
+
+
+@pytest.fixture
+def copy(built, tmp_path):
+    return shutil.copytree(built[0], tmp_path / "study")
+
+
+def page(folder, chapter):
+    return (folder / f"html/notebooks/{chapter}.html").read_text()
+
+
+def test_the_book_is_built_without_a_warning(built):
+    folder, result = built
+    assert result.stdout.strip() == str(folder / "html/index.html")
+    assert "warning" not in result.stderr.lower()
+    for chapter in chapters.BENCHMARK:
+        text = page(folder, chapter)
+        assert "Simulated data." in text and "<img" in text
+        assert str(folder.parent) not in text and "output text_plain" not in text
+    assert "(chance)" in (folder / "html/index.html").read_text()
+
+
+def test_tables_hold_every_method(built):
+    tables = {path.stem: pd.read_csv(path) for path in built[0].glob("results/*.csv")}
+    assert (
+        set(tables["scores"]["method"])
+        == set(tables["quality"]["method"])
+        == set(METHODS.split(","))
+    )
+    assert set(tables["scores"]["readout"]) == {"linear", "mlp"}
+    assert {"icc", "hsic", "geometry_composite"} <= set(tables["quality"]["metric"])
+    assert len(tables["similarity"]) == (21 + 1) * 6 * 2
+    assert (tables["recordings"]["status"] == "used").sum() == 12
+    assert {"task", "nuisance", "value", "p_value", "flagged"} <= set(tables["confounds"])
+
+
+def test_a_second_run_recomputes_nothing(built):
+    before = modification_times(built[0], "[!.]*", "*/**/*")
+    assert "running" not in eegdr(*BUILD, cwd=built[0].parent).stderr
+    assert modification_times(built[0], "[!.]*", "*/**/*") == before
+
+
+def test_plain_papermill_changes_a_bound_and_the_band_and_render_shows_it(copy, tmp_path):
+    notebook = copy / "notebooks/corticothalamic.ipynb"
+    given = ["-p", "study", copy, "-p", "bounds", '{"t0": [0.1, 0.123]}', "-p", "fmax", "30"]
+    subprocess.run(
+        [sys.executable, "-m", "papermill", notebook, notebook, *given], check=True, cwd=tmp_path
+    )
+    store = xr.open_zarr(copy / "latents/ctm_cma_avg.zarr")
+    assert store["z"].sel(feature="t0").min() >= 0.1 and store.attrs["settings"]["fmax"] == 30
+    eegdr("render", copy)
+    assert ">0.123</td>" in page(copy, "corticothalamic")
+    assert str(tmp_path) not in page(copy, "corticothalamic")
+
+
+def test_an_edited_notebook_is_kept_and_a_failure_names_it(copy):
+    path = copy / "notebooks/hopf.ipynb"
+    notebook = nbformat.read(path, 4)
+    notebook.cells.append(nbformat.v4.new_code_cell("1 / 0"))
+    nbformat.write(notebook, path)
+    message = eegdr("run", "--out", copy, "--chapters", "hopf", status=1).stderr
+    assert "hopf.ipynb" in message and "ZeroDivisionError" in message
+    assert nbformat.read(path, 4) == notebook
+    notebook.cells[-1].source = "print('mine', 6 * 7)"
+    nbformat.write(notebook, path)
+    eegdr("run", "--out", copy, "--chapters", "hopf")
+    assert "mine 42" in page(copy, "hopf") and notebooks.current(copy, "hopf")[1]
+
+
+def test_the_how_to_pages_run_and_their_methods_join_every_table(copy, monkeypatch):
+    monkeypatch.chdir(copy.parent)
+    for name in ("add-method", "add-model"):
+        blocks = re.findall(
+            r"```python\n(.*?)```", (ROOT / f"book/howto/{name}.md").read_text(), re.S
+        )
+        assert name == "add-model" or len([line for line in blocks[0].splitlines() if line]) <= 5
+        exec("\n".join(blocks), {"__name__": "__main__"})
+    assert Study(copy).latents("oscillator_avg")["r2"].mean() > 0.7
+    eegdr("run", "--chapters", "results_small", "-p", "readouts", "linear")
+    for table, column in {
+        "scores": "method",
+        "quality": "method",
+        "similarity": "method_b",
+    }.items():
+        found = set(pd.read_csv(copy / f"results/{table}.csv")[column])
+        assert {"factors_avg", "oscillator_avg", "pca_pc"} <= found
+
+
+def test_users_text_stays_text_and_header_names_stay_out(tmp_path):
+    names = ["<img src=x onerror=alert(1)>", "=cmd|$x^$ {a} *b*", "[link](evil) `c`", "d", "e", "f"]
+    for number, name in enumerate(names):
+        write_edf(
+            tmp_path / f"data/{name}.edf", eeg(seed=number), patient="MRN F 02-MAY-1951 Secret_Name"
+        )
+    (tmp_path / "data/<script>alert(2)<.edf").write_bytes(b"broken")
+    rows = [(f"{name}.edf", ["<b>ill</b>", "_$\\bad$"][n % 2]) for n, name in enumerate(names)]
+    pd.DataFrame(rows, columns=["file", "<i>group"]).to_csv(
+        tmp_path / "data/labels.csv", index=False
+    )
+    folder = tmp_path / 'stu"dy $x'
+    eegdr("run", "--data", tmp_path / "data", "--out", folder, "--chapters", "preprocessing")
+    text = page(folder, "preprocessing")
+    assert "&lt;b&gt;ill" in text and "&lt;script&gt;alert(2)" in text
+    assert not re.search(r"<img src=x|<script>alert|<b>ill|href=\"evil", text)
+    assert "\n'=cmd" in (folder / "results/recordings.csv").read_text()
+    written = b"".join(path.read_bytes() for path in folder.rglob("*") if path.is_file())
+    assert b"Secret_Name" not in written and b"MAY-1951" not in written
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["--methods", "pca_av"], "Did you mean 'pca_avg'"),
+        (["--chapters", "hop"], "Did you mean 'hopf'"),
+        (["-p", "fmaxx", "30"], "Did you mean 'fmax'"),
+        (["--data", "absent"], "does not exist"),
+        (["--out", "."], "is not a study"),
+        (["--chapters", "hopf"], "Run the chapter `preprocessing` first"),
+    ],
+)
+def test_wrong_input_is_one_message_and_status_2(tmp_path, arguments, cause):
+    (tmp_path / "thesis.txt").write_text("precious")
+    assert cause in eegdr("run", *arguments, status=2, cwd=tmp_path).stderr
+    assert (tmp_path / "thesis.txt").read_text() == "precious"
+
+
+def test_inspect(built):
+    found = json.loads(eegdr("inspect", built[0] / "simulated", "--json").stdout)
+    assert list(found["recordings"][0]) == ["file", "subject", "split", "labels", "problem"]
+    assert found["simulated"] and found["tasks"]["abnormal"]["kind"] == "binary"
+
+
+def test_help_loads_no_heavy_library():
+    script = "import sys, eegdr_lib.cli; assert not {'numpy', 'pandas'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_the_wheel_carries_the_book(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
+        cwd=ROOT,
+        check=True,
+    )
+    names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
+    wanted = [
+        "_config.yml",
+        "_toc.yml",
+        "book/index.md",
+        *(f"notebooks/{c}.py" for c in chapters.CHAPTERS),
+    ]
+    assert {f"eegdr_lib/_book/{name}" for name in wanted} <= set(names)
+
+
+def test_the_reference_lists_every_notebook_parameter():
+    text = (ROOT / "book/reference/parameters.md").read_text()
+    for chapter in chapters.CHAPTERS:
+        for name in notebooks.parameter_names(notebooks.original(chapter)):
+            assert f"`{name}`" in text, f"{chapter}: {name}"

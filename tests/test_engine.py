@@ -1,0 +1,138 @@
+"""The same results from one process, local workers and a cluster; and after a kill."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+import xarray as xr
+from helpers import command, eeg, eegdr, modification_times, spectral_study, write_edf
+
+from eegdr_lib import InputError, engine
+from eegdr_lib.data.cleaning import Cleaning
+from eegdr_lib.data.cohort import find_cohort
+from eegdr_lib.data.epoch_store import build_epoch_store
+from eegdr_lib.results import comparison, latent_metrics
+from eegdr_lib.results.comparison import Readout
+from eegdr_lib.settings import Settings
+from eegdr_lib.study import Study
+
+pytestmark = pytest.mark.xdist_group("processes")
+
+
+def wait_for(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited too long"
+        time.sleep(0.01)
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("data")
+    for number in range(12):
+        write_edf(folder / f"r{number:02}.edf", eeg(60, number))
+    rows = [f"r{n:02},s{n},{'ab'[n % 2]}" for n in range(12)]
+    (folder / "labels.csv").write_text("\n".join(["file,subject,group", *rows]))
+    return folder
+
+
+def pipeline(data, folder):
+    Settings(methods=["ctm_cma_pc", "psd_ae_avg"]).save(folder)
+    build_epoch_store(find_cohort(data), Cleaning(), 42, folder)
+    study = Study(folder)
+    z = [study.extract("ctm_cma_pc")["z"].values, study.extract("psd_ae_avg", passes=2)["z"].values]
+    scores = comparison.score_methods(study, study.methods(), [Readout(), Readout("mlp", 2, 6)])
+    return [study.epochs["signal"].values, *z], [
+        scores,
+        latent_metrics.quality_table(study, ["psd_ae_avg"]),
+    ]
+
+
+@pytest.fixture(scope="module")
+def alone(data, tmp_path_factory):
+    return pipeline(data, tmp_path_factory.mktemp("alone"))
+
+
+def assert_same(results, expected):
+    for found, wanted in zip(results[0], expected[0]):
+        np.testing.assert_array_equal(found, wanted)
+    for found, wanted in zip(results[1], expected[1]):
+        pd.testing.assert_frame_equal(found, wanted, check_exact=True)
+
+
+def test_local_workers_give_the_same_results(data, alone, tmp_path, monkeypatch):
+    monkeypatch.setenv(engine.JOBS, "2")
+    assert_same(pipeline(data, tmp_path), alone)
+    assert os.getpid() not in dict(engine.run_tasks(lambda _: os.getpid(), range(4), "")).values()
+
+
+def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(
+    data, alone, tmp_path, monkeypatch
+):
+    from concurrent.futures import ThreadPoolExecutor
+
+    from distributed import Client
+
+    shared = ["--scheduler-file", tmp_path / "scheduler.json", "--host", "127.0.0.1"]
+    shared += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    roles = [["scheduler", "--port", "0"], *[["worker", "--nthreads", "1", "--no-nanny"]] * 2]
+    processes = [subprocess.Popen([sys.executable, "-m", "dask", *role, *shared]) for role in roles]
+    try:
+        with Client(scheduler_file=tmp_path / "scheduler.json", timeout=90) as client:
+            client.wait_for_workers(2, timeout=90)
+            monkeypatch.setenv(engine.SCHEDULER, client.scheduler.address)
+            with ThreadPoolExecutor(1) as background:
+                running = background.submit(pipeline, data, tmp_path / "study")
+                wait_for(
+                    lambda: running.done() or any(tmp_path.glob("study/cache/recordings/*.npz"))
+                )
+                assert all(client.processing().values())  # both have work to lose
+                processes[1].kill()
+                assert_same(running.result(), alone)
+            engine.connect(client.scheduler.address).close()
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_a_malformed_scheduler_address_is_an_input_error():
+    with pytest.raises(InputError, match="No Dask scheduler"):
+        engine.connect("nonsense://127.0.0.1:0")
+
+
+def kill_once_it_has_written(arguments, folder, pattern):
+    """SIGKILL the command alone, as an out-of-memory killer would. Its children must follow."""
+    process = psutil.Popen(command(*arguments), stderr=subprocess.DEVNULL)
+    wait_for(lambda: process.poll() is not None or any(folder.glob(pattern)))
+    children = process.children(recursive=True)
+    process.send_signal(signal.SIGKILL)
+    assert process.wait() == -signal.SIGKILL
+    wait_for(lambda: not any(c.is_running() and c.status() != "zombie" for c in children), 30)
+    return modification_times(folder, pattern)
+
+
+def test_a_run_killed_in_preprocessing_resumes(data, alone, tmp_path):
+    arguments = "run", "--data", data, "--out", tmp_path, "--chapters", "preprocessing", "--jobs", 2
+    finished = kill_once_it_has_written(arguments, tmp_path, "cache/recordings/*.npz")
+    assert 0 < len(finished) < 12
+    eegdr(*arguments)
+    assert finished.items() <= modification_times(tmp_path, "cache/recordings/*.npz").items()
+    np.testing.assert_array_equal(xr.open_zarr(tmp_path / "epochs.zarr")["signal"], alone[0][0])
+
+
+def test_a_run_killed_in_fitting_resumes(tmp_path):
+    study = spectral_study(tmp_path / "killed", subjects=60, each=15)
+    unbroken = Study(shutil.copytree(study.path, tmp_path / "unbroken")).extract("jr_pc")
+    arguments = "run", "--out", study.path, "--chapters", "jansen_rit", "--jobs", 1
+    assert 0 < len(kill_once_it_has_written(arguments, study.path, "cache/jr_pc-*/*.npz")) < 8
+    assert study.methods() == ["jr_avg"]
+    eegdr(*arguments)
+    xr.testing.assert_equal(study.latents("jr_pc"), unbroken)

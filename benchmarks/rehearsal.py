@@ -84,7 +84,7 @@ def measure(stage: Callable[[], Any]) -> dict[str, float]:
     before = clocks()
     stage()
     finished.set()
-    wall, cpu = clocks() - before
+    wall, cpu = (clocks() - before).tolist()
     return {"wall_s": round(wall, 1), "cpu_s": round(cpu, 1), "peak_gb": round(peak[0] / 1e9, 2)}
 
 

@@ -30,6 +30,11 @@ def like(values: Any, array: Array) -> Array:
     return namespace(array).asarray(values, dtype=array.dtype, device=device)
 
 
+def at_least(values: Array, floor: float) -> Array:
+    # Not `clip`: array-api-compat builds that from masks, which makes a GPU report to the host.
+    return namespace(values).where(values < floor, floor, values)
+
+
 def to_numpy(array: Array) -> np.ndarray:
     if array_api_compat.is_cupy_array(array):
         return array.get()

@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from eegdr_lib.arrays import Array, like, namespace
+from eegdr_lib.arrays import Array, at_least, like, namespace
 
 CHECK_EVERY = 10  # generations between stop tests, the only time that a GPU reports to the host
 
@@ -64,7 +64,7 @@ def _advance(
     xp, d = namespace(draws), draws.shape[1]
     steps = draws @ xp.matrix_transpose(xp.linalg.cholesky(s.covariance))
     wanted = s.mean + s.sigma * steps
-    positions = xp.clip(wanted, 0.0, 1.0)
+    positions = at_least(xp.where(wanted > 1, 1.0, wanted), 0.0)
     loss = losses(positions, s.targets)
     outside = wanted - positions
     order = xp.argsort(loss + xp.vecdot(outside, outside), axis=1)
@@ -79,7 +79,7 @@ def _advance(
     s.best_loss = xp.where(better, s.level, s.best_loss)
 
     weight = xp.reshape(xp.take(weights, xp.reshape(ranks, (-1,))), (-1, 1, c.population))
-    positive = xp.clip(weight, min=0.0)
+    positive = at_least(weight, 0.0)
     move = positive @ steps
     s.mean = s.mean + s.sigma * move
     gain = math.sqrt(c.c_sigma * (2 - c.c_sigma) * c.mu_eff)

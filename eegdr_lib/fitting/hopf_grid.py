@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from eegdr_lib.arrays import Array, blocks, like, namespace, rows_that_fit, to_numpy
+from eegdr_lib.arrays import Array, at_least, blocks, like, namespace, rows_that_fit, to_numpy
 from eegdr_lib.errors import InputError
 from eegdr_lib.models import hopf
 from eegdr_lib.spectra import in_band
@@ -35,12 +35,12 @@ class _Band:
         mean, along = xp.mean(y, axis=1, keepdims=True), y @ self.unit_peaks
         if free_baseline:
             best = xp.argmax(along, axis=1)
-            size = xp.clip(xp.max(along, axis=1), min=0.0) / xp.take(self.norm, best)
+            size = at_least(xp.max(along, axis=1), 0.0) / xp.take(self.norm, best)
             baseline = mean[:, 0] - size * xp.take(self.level, best)
         else:
-            sizes = xp.clip(along, min=0.0) / self.norm
+            sizes = at_least(along, 0.0) / self.norm
             with_peak = along * self.norm + n * mean * self.level
-            through_zero = xp.clip(with_peak, min=0.0) / (self.norm**2 + n * self.level**2)
+            through_zero = at_least(with_peak, 0.0) / (self.norm**2 + n * self.level**2)
             allowed = mean >= sizes * self.level
             explained = xp.where(
                 allowed, (sizes * self.norm) ** 2 + n * mean**2, through_zero * with_peak
@@ -48,7 +48,7 @@ class _Band:
             best = xp.argmax(explained, axis=1)
             flat = xp.reshape(xp.where(allowed, sizes, through_zero), (-1,))
             size = xp.take(flat, best + xp.arange(y.shape[0], dtype=best.dtype) * along.shape[1])
-            baseline = xp.clip(mean[:, 0] - size * xp.take(self.level, best), min=0.0)
+            baseline = at_least(mean[:, 0] - size * xp.take(self.level, best), 0.0)
         return xp.stack(
             [size, xp.take(self.centres, best), xp.take(self.widths, best), baseline], axis=1
         )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from eegdr_lib.fitting.simd import compiled, cos_sin_of_turns, exact, f32, inlined, log
+from eegdr_lib.fitting.simd import compiled, cos_sin_of_turns, exact, f32, inlined, lean, log
 from eegdr_lib.models import corticothalamic, jansen_rit, wong_wang
 from eegdr_lib.models.corticothalamic import GAMMA
 from eegdr_lib.models.jansen_rit import C2_SHARE, C3_SHARE, C4_SHARE, RATE_UNIT
@@ -35,7 +35,7 @@ def _two_modes(first: int, a_re: Any, a_im: Any, d_re: Any, d_im: Any) -> Any:
     return (_WEIGHT[first] * two + _WEIGHT[first + 1] * one) / (one * two)
 
 
-@compiled
+@lean
 def _ctm(theta: np.ndarray, freqs: np.ndarray, out: np.ndarray, work: np.ndarray) -> bool:
     """In terms of M = 1 / L, so that nothing complex is divided: a and d are M³ x (local, D)."""
     g_ee, g_ei, g_ese, g_esre = f32(theta[0]), f32(theta[1]), f32(theta[2]), f32(theta[3])
@@ -129,7 +129,7 @@ def _jansen_rit_is_stable(theta: np.ndarray) -> bool:
     return True
 
 
-@compiled
+@lean
 def _jansen_rit(theta: np.ndarray, freqs: np.ndarray, out: np.ndarray) -> bool:
     """P is |u v / (u² v - p v + q u)|², with u = (s + a)² and v = (s + b)²."""
     terms = _jansen_rit_terms(theta)
@@ -166,7 +166,7 @@ def _wong_wang_decay_rate(theta: np.ndarray) -> float:
     return 1 / tau + gamma * rate - (1 - gating) * gamma * coupling * slope
 
 
-@compiled
+@lean
 def _wong_wang(theta: np.ndarray, freqs: np.ndarray, out: np.ndarray) -> bool:
     decay = _wong_wang_decay_rate(theta)
     corner = f32(decay / (2 * math.pi))
@@ -181,7 +181,7 @@ def workspace(n_freqs: int, n_params: int) -> tuple[np.ndarray, np.ndarray]:
     return np.zeros((2, n_freqs + 8), np.float32), np.empty(n_params)
 
 
-@compiled
+@lean
 def shape(problem: Any, position: np.ndarray, out: np.ndarray, scratch: Any) -> bool:
     """Write the log-z spectrum at a position in the unit box, 0 where the grid has no data."""
     kernel, low, span, freqs, mask, n_bins = problem

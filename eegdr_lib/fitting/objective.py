@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from eegdr_lib.arrays import Array, blocks, namespace
+from eegdr_lib.arrays import Array, blocks, like, namespace
 from eegdr_lib.fitting import kernels
 from eegdr_lib.models.base import BrainModel
 from eegdr_lib.models.corticothalamic import NEAR_ZERO
@@ -28,7 +28,7 @@ class ArrayObjective:
     def losses(self, positions: Array, targets: Array) -> Array:
         """(fit, candidate, n_params) -> (fit, candidate)."""
         xp, theta = namespace(positions), self.model.from_unit(positions)
-        errors = log_z(self.model.spectrum(theta, self.freqs)) - targets[:, None, :]
+        errors = log_z(self.model.spectrum(theta, like(self.freqs, theta))) - targets[:, None, :]
         loss = xp.mean(errors * errors, axis=-1)
         loss = xp.where(self.model.seems_stable(theta), loss, loss + UNSTABLE)
         return xp.where(xp.isfinite(loss), loss, xp.full_like(loss, 2 * UNSTABLE))

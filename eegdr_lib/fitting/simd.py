@@ -11,6 +11,8 @@ f32 = np.float32
 # Not "nnan" or "ninf": a candidate at a pole must compare as worse, not as anything.
 FAST = {"reassoc", "contract", "arcp", "nsz", "afn"}
 compiled = numba.njit(cache=True, nogil=True, fastmath=FAST, error_model="numpy")
+# For what allocates nothing: counting references to its arrays would cost a third of its time.
+lean = numba.njit(cache=True, nogil=True, fastmath=FAST, error_model="numpy", _nrt=False)
 inlined = numba.njit(inline="always", fastmath=FAST, error_model="numpy")
 exact = numba.njit(cache=True, nogil=True, error_model="numpy")
 

@@ -2,7 +2,7 @@
 
 import math
 
-from eegdr_lib.arrays import Array, like, namespace
+from eegdr_lib.arrays import Array, at_least, like, namespace
 from eegdr_lib.models.base import BrainModel, Parameter
 
 GAIN, THRESHOLD, CURVATURE = 270.0, 108.0, 0.154  # a, b and d of the firing rate H
@@ -11,7 +11,7 @@ GAIN, THRESHOLD, CURVATURE = 270.0, 108.0, 0.154  # a, b and d of the firing rat
 def firing_rate(current: Array) -> tuple[Array, Array]:
     """H in Hz, and its slope."""
     xp = namespace(current)
-    drive = xp.clip(CURVATURE * (GAIN * current - THRESHOLD), min=-60.0)
+    drive = at_least(CURVATURE * (GAIN * current - THRESHOLD), -60.0)
     near_zero = xp.abs(drive) < 1e-3  # where the formula is 0 / 0
     safe = xp.where(near_zero, xp.ones_like(drive), drive)
     share = -1 / xp.expm1(-safe)
@@ -45,7 +45,7 @@ class WongWang(BrainModel):
             excess = opened / (1 + opened) - gating
             descent = 1 - gamma * tau * slope * coupling / (1 + opened) ** 2
             low, high = xp.where(excess > 0, gating, low), xp.where(excess > 0, high, gating)
-            newton = gating + excess / xp.clip(descent, min=1e-12)
+            newton = gating + excess / at_least(descent, 1e-12)
             gating = xp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
         return gating
 

@@ -6,6 +6,7 @@ import string
 from typing import Any
 
 import pandas as pd
+from IPython import get_ipython
 from IPython.display import HTML, display
 from markdown_it import MarkdownIt
 
@@ -97,6 +98,8 @@ def show_source(study: Study, data: str, name: str) -> None:
 def begin(study: Any, banner: bool = True) -> Study:
     """Open the study and set the style. The banner says which data the page is built from."""
     opened = Study(study)
+    if shell := get_ipython():  # whatever MPLBACKEND says, figures must reach the page
+        shell.run_line_magic("matplotlib", "inline")
     use_style()
     if banner:
         show_cohort(opened)

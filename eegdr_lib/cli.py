@@ -2,6 +2,7 @@
 
 import argparse
 import errno
+import io
 import json
 import sys
 from collections.abc import Sequence
@@ -100,6 +101,8 @@ def _dispatch(options: argparse.Namespace) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal that lacks a letter is no error
+        sys.stdout.reconfigure(errors="backslashreplace")
     resume = "Finished work is kept: run the same command to resume."
     try:
         _dispatch(options)

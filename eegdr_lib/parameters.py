@@ -21,6 +21,13 @@ def parse(value: Any) -> Any:
             raise InputError(f"Cannot read {value!r} as a number, list or mapping.") from error
 
 
+def parse_switch(name: str, value: Any) -> bool:
+    """To papermill "false" is text, and so true."""
+    if (parsed := parse(value)) not in (True, False):
+        raise InputError(f"{name} must be true or false, got {value!r}.")
+    return bool(parsed)
+
+
 def parse_list(value: Any) -> list[Any]:
     """A list from a list, "[a, b]", "a,b" or one value. Empty for None."""
     parsed = parse(value)

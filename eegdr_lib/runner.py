@@ -119,6 +119,17 @@ def _check_cohort(settings: Settings, parameters: dict[str, Any], edited: bool) 
     return storage.fingerprint(cohort.describe(), files)
 
 
+def _epochs(folder: Path) -> str | None:
+    return storage.store_attributes(folder / "epochs.zarr").get("fingerprint")
+
+
+def _point_out_old_pages(folder: Path) -> None:
+    for chapter in chapters.CHAPTERS:
+        stamp = storage.read_json(folder / f"cache/chapters/{chapter}.json")
+        if stamp and chapter not in chapters.STANDALONE and stamp["epochs"] != _epochs(folder):
+            tell(f"{chapter}: its page is from earlier data; name it in --chapters to renew it")
+
+
 def _state(study: Study, chapter: str, given: Any) -> str:
     """Everything that a chapter's page depends on, and what it has left in the study."""
     folder, settings = study.path, study.settings
@@ -126,11 +137,10 @@ def _state(study: Study, chapter: str, given: Any) -> str:
     own = [name for name, entry in METHODS.items() if entry.chapter == chapter]
     read = [*stores, *METHODS] if chapter in chapters.COMPARING else own
     tables = [folder / f"results/{name}.csv" for name in chapters.tables_of(chapter)]
-    epochs = storage.store_attributes(folder / "epochs.zarr").get("fingerprint")
     page = notebooks.read(folder / f"notebooks/{chapter}.ipynb")
     return storage.fingerprint(
         given,
-        [settings.profile, settings.seed, chapter in chapters.STANDALONE or epochs],
+        [settings.profile, settings.seed, chapter in chapters.STANDALONE or _epochs(folder)],
         [settings.data, settings.tasks] if chapter == "preprocessing" else None,
         [(name, stores.get(name), study.wants(name)) for name in read],
         # The two results chapters share their tables, so only their presence is compared.
@@ -166,7 +176,7 @@ def _run_chapter(folder: Path, chapter: str, parameters: dict[str, Any], cohort:
     given += [[(str(file), file.stat().st_ctime_ns) for file in files if file.is_file()]]
     stamp = folder / f"cache/chapters/{chapter}.json"
     written = (folder / f"notebooks/{chapter}.ipynb").exists()
-    if written and storage.read_json(stamp) == _state(study, chapter, given):
+    if written and storage.read_json(stamp, {}).get("state") == _state(study, chapter, given):
         tell(f"{chapter}: up to date")
         return
     tell(f"{chapter}: running{' as you edited it' if edited else ''}")
@@ -174,7 +184,7 @@ def _run_chapter(folder: Path, chapter: str, parameters: dict[str, Any], cohort:
     stamp.unlink(missing_ok=True)
     _start_workers(folder)
     notebooks.execute(folder, chapter, notebook, parameters)
-    storage.write_json(stamp, _state(study, chapter, given))
+    storage.write_json(stamp, {"state": _state(study, chapter, given), "epochs": _epochs(folder)})
     tell(f"{chapter}: done in {time.monotonic() - started:.0f} s")
 
 
@@ -208,4 +218,5 @@ def run(request: Request) -> Path:
         os.environ.update(engine.ONE_THREAD | {k: str(v) for k, v in shared.items() if v})
         for chapter in chosen:
             _run_chapter(folder, chapter, parameters[chapter], cohort)
+        _point_out_old_pages(folder)
         return render(folder)

@@ -17,6 +17,7 @@ device = "auto"  # "cpu" or "cuda"
 import numpy as np
 
 from eegdr_lib import fit_spectra, get_model, make_method
+from eegdr_lib.parameters import parse_switch
 from eegdr_lib.plots import fits as plots
 from eegdr_lib.plots.networks import training_curves
 from eegdr_lib.plots.page import begin, say, show_table
@@ -45,7 +46,7 @@ model = get_model("ctm")
 # %%
 settings = {
     "passes": amortised_passes or study.by_profile(quick=15, full=60),
-    "noisy": noisy,
+    "noisy": parse_switch("noisy", noisy),
     "anchor": anchor,
     "device": device,
 }

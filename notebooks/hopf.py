@@ -20,7 +20,7 @@ import numpy as np
 from eegdr_lib import make_method
 from eegdr_lib.methods.brain import hopf_bands
 from eegdr_lib.models.hopf import curve
-from eegdr_lib.parameters import parse_ranges
+from eegdr_lib.parameters import parse_ranges, parse_switch
 from eegdr_lib.plots import fits as plots
 from eegdr_lib.plots.page import begin, say
 from eegdr_lib.spectra import FREQS, fitting_range
@@ -60,6 +60,7 @@ plots.hopf_sweeps()
 
 # %%
 settings = {"bands": parse_ranges("bands", bands), "fmin": fmin, "fmax": fmax, "device": device}
+free_baseline = parse_switch("free_baseline", free_baseline)
 fit = study.extract("hopf_avg", free_baseline=free_baseline, **settings)
 bins = fitting_range(FREQS, fmin, fmax)
 fitted_bands = hopf_bands(bands, FREQS[bins])

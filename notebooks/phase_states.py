@@ -26,7 +26,7 @@ from eegdr_lib.companions.phase_states import analysis, phases, plots
 from eegdr_lib.companions.phase_states.network import PhaseNetwork
 from eegdr_lib.data.channels import parse_channels
 from eegdr_lib.methods import training
-from eegdr_lib.parameters import parse_list, parse_ranges
+from eegdr_lib.parameters import parse_list, parse_ranges, parse_switch
 from eegdr_lib.plots.networks import training_curves
 from eegdr_lib.plots.page import begin, say, show_source, show_table, warn
 
@@ -69,7 +69,7 @@ held_out = hold_out(subjects, study.seed)
 passes = phase_passes or study.by_profile(quick=20, full=100)
 where = training.torch_device(device)
 with training.seeded(study.seed):
-    network = PhaseNetwork(len(names), phase_latents, circular).to(where)
+    network = PhaseNetwork(len(names), phase_latents, parse_switch("circular", circular)).to(where)
     known = chunks.phase[~held_out], subjects[~held_out]
     batches = training.split_streams(*known, study.seed, 16, where)
     history = training.train(network, network.loss, *batches, training.Schedule(passes, 5e-3))

@@ -60,7 +60,7 @@ with locked(study.path):
         simulated = write_simulated_cohort(
             study.path / "simulated", simulated_subjects, simulated_seconds, study.seed
         )
-    cohort = study_cohort(study.settings, settings.channels, interpolate, simulated)
+    cohort = study_cohort(study.settings, settings.channels, settings.interpolate, simulated)
     build_epoch_store(cohort, settings, study.seed, study.path)
     study.save_table("recordings", study.recordings)
 show_cohort(study)

@@ -20,6 +20,7 @@ import numpy as np
 
 from eegdr_lib import get_model
 from eegdr_lib.models.registry import own_bounds
+from eegdr_lib.parameters import parse_switch
 from eegdr_lib.plots import fits as plots
 from eegdr_lib.plots.networks import overlays
 from eegdr_lib.plots.page import begin, say, show_table
@@ -45,7 +46,7 @@ study = begin(study)
 
 # %%
 bounds = own_bounds("wong_wang", bounds)
-name = "wong_wang_euler" if euler else "wong_wang"
+name = "wong_wang_euler" if parse_switch("euler", euler) else "wong_wang"
 model = get_model(name, bounds)
 show_table(plots.parameter_table(model))
 

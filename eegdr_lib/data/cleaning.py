@@ -20,7 +20,8 @@ from eegdr_lib.data.ica import Removal, remove_eye_and_heart
 from eegdr_lib.data.readers import open_recording
 from eegdr_lib.data.recording import Header, Unusable
 from eegdr_lib.data.rejection import SEARCHES, find_outlying_epochs
-from eegdr_lib.errors import InputError, require_choice, require_range
+from eegdr_lib.errors import require_choice, require_range
+from eegdr_lib.parameters import parse_switch
 from eegdr_lib.spectra import BANDS, CHANNELS, EPOCH_SAMPLES, FREQS, in_band, welch
 from eegdr_lib.storage import fingerprint
 
@@ -45,8 +46,7 @@ class Cleaning:
         require_range("max_epochs", self.max_epochs, 1, 1000)
         require_choice("autoreject", self.autoreject, SEARCHES)
         for switch in ("interpolate", "rescale", "ica"):
-            if getattr(self, switch) not in (True, False):
-                raise InputError(f"{switch} must be True or False, got {getattr(self, switch)!r}.")
+            object.__setattr__(self, switch, parse_switch(switch, getattr(self, switch)))
 
 
 @dataclass(frozen=True)

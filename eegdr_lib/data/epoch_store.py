@@ -45,16 +45,19 @@ def _content_fingerprints(recordings: list[Recording], memo_path: Path) -> dict[
 def _clean_or_explain(path: Path, settings: Cleaning, seed: int) -> xr.Dataset:
     try:
         return clean_recording(path, settings, seed)
-    except (MemoryError, OSError):
-        raise  # a fault of the machine must not be remembered as the recording's
     except Exception as error:
-        return xr.Dataset(attrs={"reason": explain(error, path)})
+        # A fault of the machine skips the recording this time, but is not held against it.
+        passing = isinstance(error, MemoryError) or bool(getattr(error, "errno", None))
+        return xr.Dataset(attrs={"reason": explain(error, path), "retry": passing})
 
 
 def _clean_missing(
     recordings: list[Recording], parts: dict[str, Path], settings: Cleaning, seed: int
 ) -> None:
-    todo = {parts[r.file]: r.path for r in recordings if not parts[r.file].exists()}
+    def finished(part: Path) -> bool:
+        return part.exists() and not storage.load_dataset(part, only=()).attrs.get("retry")
+
+    todo = {parts[r.file]: r.path for r in recordings if not finished(parts[r.file])}
     targets, clean = list(todo), partial(_clean_or_explain, settings=settings, seed=seed)
     for index, cleaned in run_tasks(clean, list(todo.values()), "cleaning"):
         storage.save_dataset(targets[index], cleaned)
@@ -136,6 +139,8 @@ def _gather(
     cohort: Cohort, parts: dict[str, Path], folder: Path, settings: Cleaning, record: dict[str, Any]
 ) -> None:
     rows, duplicate_notes = _status_rows(cohort, parts)
+    if sum(row.pop("retry", False) for row in rows):
+        record = record | {"fingerprint": f"{record['fingerprint']}-incomplete"}
     used = [replace(r) for r, row in zip(cohort.recordings, rows) if row["status"] == "used"]
     if not used:
         if not (folder / "epochs.zarr").exists():

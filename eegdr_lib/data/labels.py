@@ -36,7 +36,7 @@ def task_name(column: str) -> str:
 
 
 def _fold(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", text).casefold().replace("\\", "/").split())
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def _unpadded(text: str) -> str:
@@ -45,7 +45,7 @@ def _unpadded(text: str) -> str:
 
 
 def _tails(path: str) -> list[str]:
-    parts = PurePosixPath(path).parts
+    parts = PurePosixPath(path.replace("\\", "/")).parts
     return ["/".join(parts[start:]) for start in range(len(parts))]
 
 
@@ -126,7 +126,7 @@ def _interpret(table: Table, column: str, rows: list[int]) -> dict[int, Label]:
     if column in SEX_COLUMNS or set(cells.values()) <= {"f", "female", "m", "male"}:
         known = {row: cell for row, cell in cells.items() if cell not in ("u", "x", "unknown")}
         return {row: _SEXES.get(cell, cell) for row, cell in known.items()}
-    return {row: str(table.rows[row][column]).casefold() for row in cells}
+    return {row: cell.rstrip(".") or cell for row, cell in cells.items()}
 
 
 def _split(table: Table, row: int) -> str:
@@ -149,7 +149,7 @@ def _report_matching(
         )
     notes = []
     if table.guessed_encoding:
-        notes.append(f"{table.name} is not Unicode; it was read as {table.guessed_encoding}.")
+        notes.append(f"{table.name} is not plain Unicode; it was read as {table.guessed_encoding}.")
     if idle := [f"{c[key]} (row {row})" for row, c in table.rows.items() if row not in matches]:
         notes.append(f"{len(idle)} rows of {table.name} match no recording: {some(idle)}.")
     listed = {number for numbers in matches.values() for number in numbers}

@@ -93,9 +93,7 @@ class MneReader(Reader):
         with warnings.catch_warnings(record=True) as complaints:
             warnings.simplefilter("always")
             self._raw = raw = read(self._spelled_for_mne(family, suffix), verbose="warning")
-        if any(_CUT_SHORT.search(str(complaint.message)) for complaint in complaints) or (
-            suffix == ".vhdr" and self._ends_inside_a_sample()
-        ):
+        if any(_CUT_SHORT.search(str(c.message)) for c in complaints) or self._ends_early(suffix):
             raise Unusable("truncated: the file ends before its signal does")
         self.files = tuple(sorted({f.resolve() for f in [*family, *map(Path, raw.filenames)]}))
         rate = float(raw.info["sfreq"])
@@ -108,11 +106,14 @@ class MneReader(Reader):
             simulated=SIMULATED_MARK in (raw.info["description"] or ""),
         )
 
-    def _ends_inside_a_sample(self) -> bool:
-        """BrainVision states no length, so this is the only sure sign."""
-        layout, size = self._raw._raw_extras[0], Path(self._raw.filenames[0]).stat().st_size
-        width = {"short": 2, "int": 4, "single": 4}.get(str(layout["fmt"]))
-        return bool(width and size % (width * layout["orig_nchan"]))
+    def _ends_early(self, suffix: str) -> bool:
+        raw, file = self._raw, Path(self._raw.filenames[0])
+        size, values = file.stat().st_size, raw.n_times * len(raw.ch_names)
+        if suffix == ".vhdr":  # it states no length, so half a sample is the only sure sign
+            layout = raw._raw_extras[0]
+            width = {"short": 2, "int": 4, "single": 4}.get(str(layout["fmt"]))
+            return bool(width and size % (width * layout["orig_nchan"]))
+        return size < values * {".fdt": 4, ".eeg": 2}.get(file.suffix.lower(), 0)
 
     def _spelled_for_mne(self, family: list[Path], suffix: str) -> Path:
         """MNE insists on the usual case of extensions, so others are opened through links."""

@@ -20,7 +20,18 @@ _MARKED_ENCODINGS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk", "latin-1")
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk", "cp949", "latin_1",)
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "mac_roman",
+    "cp850",
+    "cp932",
+    "gbk",
+    "cp949",
+    "latin_1",
+)
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _KEY_COLUMNS = {
     "file": ("file", "filename", "file_name", "path", "file_path", "recording"),
     "subject": ("subject", "subject_id", "participant_id", "participant", "patient", "patient_id"),
@@ -53,10 +64,19 @@ def decode(content: bytes, expected_letters: frozenset[str] = frozenset()) -> tu
     if content[:200].count(0) > len(content[:200]) // 4:
         little = content[1:200:2].count(0) > content[:200:2].count(0)
         return content.decode("utf-16-le" if little else "utf-16-be", errors="replace"), ""
-    readings = {page: content.decode(page, errors="replace") for page in ("utf-8", *_CODE_PAGES)}
+    unicode = content.decode("utf-8", errors="surrogateescape").lstrip("\ufeff")
+    strays = _STRAY_BYTE.findall(unicode)
+    if len(strays) <= (len(re.findall(r"[^\0-\x7f]", unicode)) - len(strays)) / 2:
+        mended = _STRAY_BYTE.sub(lambda byte: chr(ord(byte[0]) - 0xDC00), unicode)
+        return mended, "UTF-8 with stray bytes" if strays else ""
+    pages = list(_CODE_PAGES)
+    if re.search(rb"[\x80-\xff]{4}", content):  # whole words, so not a Latin script
+        from charset_normalizer import from_bytes
+
+        words = b" ".join(re.findall(rb"[^,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*", content[:99_999]))
+        pages[:0] = [guess.encoding for guess in from_bytes(words, cp_isolation=pages)]
+    readings = {page: content.decode(page, errors="replace") for page in pages}
     valid = {page: text for page, text in readings.items() if "\ufffd" not in text}
-    if "utf-8" in valid:
-        return valid["utf-8"].lstrip("\ufeff"), ""
     best = max(valid, key=lambda page: len(expected_letters & set(valid[page])))
     return valid[best], best
 

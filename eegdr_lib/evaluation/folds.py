@@ -20,8 +20,8 @@ def subject_folds(
         return (epochs["split"] == "eval").to_numpy()[None]
     subjects = epochs.groupby("subject", sort=True)
     strata = pd.DataFrame(index=subjects.size().index)
-    for number, task in enumerate(t for t in tasks if t.classes):
-        strata[number] = subjects[task.name].agg(lambda labels: "|".join(sorted(set(labels))))
+    for number, task in enumerate(sorted(t.name for t in tasks if t.classes)):
+        strata[number] = subjects[task].agg(lambda labels: "|".join(sorted(set(labels))))
     strata["lot"] = np.random.default_rng(seed).permutation(len(strata))
     order = strata.sort_values(list(strata.columns)).index
     n_folds = min(n_folds, len(order))

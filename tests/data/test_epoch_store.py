@@ -80,6 +80,20 @@ def test_bad_and_repeated_recordings_are_skipped_with_their_reason(data):
     assert store.sizes["epoch"] == 18 and "labels or splits differ" in store.attrs["notes"][-1]
 
 
+def test_a_read_error_skips_a_recording_until_it_passes(data, monkeypatch):
+    clean = epoch_store.clean_recording
+
+    def flaky(path, *arguments):
+        if path.name == "r3.edf":
+            raise OSError(errno.EIO, "Input/output error")
+        return clean(path, *arguments)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(epoch_store, "clean_recording", flaky)
+        assert "Input/output" in build(data).attrs["recordings"][3]["reason"]
+    assert build(data).sizes["epoch"] == 18
+
+
 def test_a_full_disk_leaves_the_old_store_whole(data, monkeypatch):
     old = build(data).load()
     write_edf(data / "r6.edf", eeg(seed=6))

@@ -68,6 +68,8 @@ VARIANTS = {
     "windows paths": text(changed(0, lambda c: "C:\\data\\" + c.replace("/", "\\"))),
     "decomposed accents": text().replace("é", "e\u0301"),
     "kept zeros": text(changed(1, lambda c: f'="{c}"')),
+    "a stray byte": text().encode().replace("épilepsie".encode(), b"\xe9pilepsie", 1),
+    "full stops": text().replace("sain", "sain.", 1),
     "a row twice": text([*ROWS, ROWS[1]]),
 }
 

@@ -77,5 +77,5 @@ def _cuda_obstacle() -> str:
         import cupy
 
         return "" if cupy.cuda.runtime.getDeviceCount() else "CuPy finds no GPU"
-    except (ImportError, RuntimeError) as error:
+    except (AttributeError, ImportError, RuntimeError) as error:
         return f"CuPy cannot reach a GPU ({error})"

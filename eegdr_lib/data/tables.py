@@ -20,17 +20,8 @@ _MARKED_ENCODINGS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk", "cp949", "latin_1",)
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "mac_roman",
-    "cp850",
-    "cp932",
-    "gbk",
-    "cp949",
-    "latin_1",
-)
+_LATIN_PAGES = ("cp1252", "cp1250", "mac_roman", "cp850")
+_CODE_PAGES = (*_LATIN_PAGES, "cp1251", "cp932", "gbk", "cp949", "latin_1")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _KEY_COLUMNS = {
     "file": ("file", "filename", "file_name", "path", "file_path", "recording"),

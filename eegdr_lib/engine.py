@@ -124,7 +124,7 @@ def local_cluster(workers: int) -> str:
     from distributed import LocalCluster
 
     # Dask has malloc hand back memory at once, and large temporaries then fault in page by page.
-    keep_memory = {"MALLOC_TRIM_THRESHOLD_": 256 << 20, "MALLOC_MMAP_THRESHOLD_": 32 << 20}
+    keep_memory = {"MALLOC_TRIM_THRESHOLD_": 96 << 20, "MALLOC_MMAP_THRESHOLD_": 32 << 20}
     dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in keep_memory.items()})
 
     # Spawned workers would run the user's script again if they could find it.

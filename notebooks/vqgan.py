@@ -14,7 +14,7 @@ similarities = [75, 50, 25, 0]  # per cent
 export_format = "edf"  # or "fif"
 class_task = None  # None: the first task with classes
 numeric_task = None  # None: the first task that is a number
-decoder_steps = None  # batches for each decoder; None: 25 if quick, 100 if full
+decoder_steps = None  # batches for each decoder; None: 25 if quick, 75 if full
 device = "auto"  # "cpu" or "cuda"
 
 # %% tags=["hide-input"]
@@ -142,7 +142,7 @@ say("{n} example files are in the study's folder `synthetic/`.", n=len(varied))
 # subjects.
 
 # %%
-steps = decoder_steps or study.by_profile(quick=25, full=100)
+steps = decoder_steps or study.by_profile(quick=25, full=75)
 scores, maps = experiment.augmentation(study, folds, tasks, steps, device)
 headline = scores[scores["metric"].isin(["balanced_accuracy", "mae"])]
 if len(decoders.available_decoders()) == 1:

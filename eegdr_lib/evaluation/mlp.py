@@ -117,9 +117,7 @@ def predict_mlp(
     shape, device = (x.shape[1], n_classes), training.torch_device(search.device)
 
     def stream(chosen: np.ndarray) -> training.Stream:
-        index = np.flatnonzero(chosen)
-        index = index if len(index) > 1 else index.repeat(2)  # batch normalisation needs two
-        return training.Stream(rows, index, BATCH_SIZE, device)
+        return training.Stream(rows, np.flatnonzero(chosen), BATCH_SIZE, device)
 
     aside = validation_subjects(subjects, training.VALIDATION_SHARE, search.seed)
     streams = stream(~aside), stream(aside)

@@ -73,6 +73,7 @@ class Stream:
         self, X: Any, rows: np.ndarray, batch_size: int, device: str, prepare: Any = np.asarray
     ) -> None:
         self._read = lambda chosen: tensor(prepare(X[np.sort(chosen)]), device)
+        rows = rows if len(rows) > 1 else rows.repeat(2)  # batch normalisation needs two
         self._rows, self._batch_size = rows, batch_size
         self._capacity = max(batch_size, _BUFFER_BYTES // (4 * math.prod(X.shape[1:])))
         self._whole = self._read(rows) if len(rows) <= self._capacity else None

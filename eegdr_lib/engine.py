@@ -27,6 +27,7 @@ JOBS, SCHEDULER, PROGRESS = "EEGDR_JOBS", "EEGDR_SCHEDULER", "EEGDR_PROGRESS"
 LOCAL_CLUSTER = "EEGDR_LOCAL_CLUSTER"  # the workers that one `eegdr run` keeps for all its chapters
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 _here = threading.local()
+warnings.filterwarnings("ignore", "Sending large graph")  # a companion's task carries its data
 warnings.filterwarnings("ignore", "IProgress not found")  # our bars are text, and need no widgets
 
 

@@ -163,12 +163,14 @@ plots.segment_spectra(
 # %% tags=["hide-input"]
 if "p_value" in metrics:
     say(
-        "In held-out subjects, chunks of one state are **{within_state_distance:.2f}** rad "
-        "apart, and chunks of different states **{between_state_distance:.2f}** rad (p = "
+        "In held-out subjects, chunks of one state are **{within_state_distance:.3g}** rad "
+        "apart, and chunks of different states **{between_state_distance:.3g}** rad (p = "
         "{p_value:.3f}). With the states shuffled, the two are "
-        "{shuffled_within_state_distance:.2f} and {shuffled_between_state_distance:.2f} rad.",
+        "{shuffled_within_state_distance:.3g} and {shuffled_between_state_distance:.3g} rad.",
         **metrics,
     )
+    gap = 1 - metrics["within_state_distance"] / metrics["between_state_distance"]
+    say("Sharing a state brings chunks {gap:.0%} closer. A small gap can be significant.", gap=gap)
 else:
     say("The held-out subjects have only one recording between them, so no states are compared.")
 

@@ -1,5 +1,6 @@
 """What the companions share."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -40,13 +41,13 @@ def correlation(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return np.mean(z_score(one) * z_score(other), axis=-1)
 
 
-def umap_embedding(
-    points: np.ndarray, dimensions: int, seed: int, metric: str = "euclidean"
-) -> np.ndarray:
+def umap_embedding(points: np.ndarray, dimensions: int, seed: int) -> np.ndarray:
     from umap import UMAP
 
     if len(points) <= dimensions + 2:
         raise InputError(f"UMAP needs more than {dimensions + 2} points, got {len(points)}.")
     neighbours = min(15, len(points) - 1)
-    mapper = UMAP(neighbours, dimensions, init="random", random_state=seed, n_jobs=1, metric=metric)
-    return np.asarray(mapper.fit_transform(points))
+    mapper = UMAP(neighbours, dimensions, init="random", random_state=seed, n_jobs=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # of a default layout; either will do
+        return np.asarray(mapper.fit_transform(points))

@@ -12,6 +12,7 @@ parse:
 html:
   use_multitoc_numbering: false
 sphinx:
+  recursive_update: true
   extra_extensions: [sphinx-mathjax-offline]
   config:
     bibtex_reference_style: author_year
@@ -19,6 +20,9 @@ sphinx:
     html_show_copyright: false
     html_static_path: [book/_static]
     html_css_files: [eegdr.css]
+    html_theme_options:
+      navbar_persistent: [] # a second search box
+      use_download_button: false
     html_title: Brain models as EEG latents
     nb_code_prompt_show: Show code
     nb_code_prompt_hide: Hide code

@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 JOBS, SCHEDULER, PROGRESS = "EEGDR_JOBS", "EEGDR_SCHEDULER", "EEGDR_PROGRESS"
 LOCAL_CLUSTER = "EEGDR_LOCAL_CLUSTER"  # the workers that one `eegdr run` keeps for all its chapters
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-_here = threading.local()
+_here, _one_task = threading.local(), threading.Lock()
 warnings.filterwarnings("ignore", "Sending large graph")  # a companion's task carries its data
 warnings.filterwarnings("ignore", "IProgress not found")  # our bars are text, and need no widgets
 
@@ -75,7 +75,8 @@ def run_alone(function: Callable[[Item], Result], item: Item) -> Result:
 
 def _run_in_worker(function: Callable[[Item], Result], item: Item) -> Result:
     _here.in_worker = True
-    return run_alone(function, item)
+    with _one_task:  # torch's seed and BLAS's thread limit belong to the whole process
+        return run_alone(function, item)
 
 
 def run_tasks(

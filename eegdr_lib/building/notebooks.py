@@ -55,7 +55,8 @@ def text_fingerprint(notebook: Any) -> str:
         [
             (cell.cell_type, _STUDY_LINE.sub("", cell.source).strip())
             for cell in notebook.cells
-            if not tagged(cell, "injected-parameters")
+            if cell.source.strip()  # running the last cell in JupyterLab adds an empty one
+            and not tagged(cell, "injected-parameters")
             and not tagged(cell, "papermill-error-cell-tag")
         ]
     )

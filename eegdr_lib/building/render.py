@@ -86,6 +86,7 @@ def render(path: Path) -> Path:
         state = [(p.name, storage.file_fingerprint(p)) for p in sorted(pages) if p.is_file()]
         if index.exists() and storage.read_json(stamp) == storage.fingerprint(state):
             return index
+        print("rendering", file=sys.stderr, flush=True)
         with TemporaryDirectory() as scratch:
             _stage(folder, Path(scratch))
             launch = "from jupyter_book.cli.main import main; main()"

@@ -6,6 +6,7 @@ import io
 import re
 import unicodedata
 import zipfile
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -24,9 +25,10 @@ _LATIN_PAGES = ("cp1252", "cp1250", "mac_roman", "cp850")
 _CODE_PAGES = (*_LATIN_PAGES, "cp1251", "cp932", "gbk", "cp949", "latin_1")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _KEY_COLUMNS = {
-    "file": ("file", "filename", "file_name", "path", "file_path", "recording"),
-    "subject": ("subject", "subject_id", "participant_id", "participant", "patient", "patient_id"),
+    "file": ("file", "filename", "file_name", "path", "file_path"),
+    "subject": ("subject", "subject_id", "participant_id", "participant", "patient_id"),
 }
+_SHEET_ROWS = 1 << 20  # spreadsheets may save this many, nearly all of them empty
 _HEADER_WITHIN = 50  # rows
 
 
@@ -89,23 +91,35 @@ def _header_names(cells: list[str]) -> list[str]:
 
 
 def _find_header(rows: list[list[str]]) -> tuple[int, int]:
-    """(number of names, row) of the widest early row that names a key column, or (0, 0)."""
-    candidates = [
-        (sum(map(bool, cells)), index)
-        for index, cells in enumerate(rows[:_HEADER_WITHIN])
-        if _KEY_COLUMNS.keys() & set(_header_names(cells))
-    ]
-    return max(candidates, key=lambda candidate: candidate[0], default=(0, 0))
+    """(number of names, row) of the first row that names a key column and is no title, or (0, 0)."""
+    widths = [sum(map(bool, cells)) for cells in rows[:_HEADER_WITHIN]]
+    for index, width in enumerate(widths):
+        if width > max(widths) / 2 and _KEY_COLUMNS.keys() & set(_header_names(rows[index])):
+            return width, index
+    return 0, 0
+
+
+def _tidy_rows(rows: Iterable[Sequence[object]], limit: int) -> list[list[str]]:
+    """Up to one more than `limit` rows that are not empty. Empty ones keep their place."""
+    tidied, filled = [], 0
+    for row in islice(rows, _SHEET_ROWS + 1):
+        blank = all(cell is None or cell == "" for cell in row)
+        tidied.append([] if blank else [_tidy(cell) for cell in row[: 2 * MAX_COLUMNS]])
+        if (filled := filled + (not blank)) > limit:
+            break
+    return tidied
 
 
 def _text_rows(text: str) -> tuple[list[list[str]], str]:
+    text = re.sub(r'"[ \xa0]+(?=[,;\t|\r\n])', '"', text)  # padding after a closing quotation mark
+
     def split(separator: str, limit: int, strict: bool) -> list[list[str]]:
-        lines = io.StringIO(re.sub(r'"[ \xa0]+(?=[,;\t|\r\n])', '"', text), newline=None)
+        lines = io.StringIO(text, newline=None)
         rows = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-        return [[_tidy(cell) for cell in row] for row in islice(rows, limit)]
+        return _tidy_rows(rows, limit)
 
     separator = max(",;\t|", key=lambda s: _find_header(split(s, _HEADER_WITHIN, False))[0])
-    return split(separator, MAX_ROWS + 1, True), separator
+    return split(separator, MAX_ROWS, True), separator
 
 
 def _workbook_rows(path: Path) -> list[list[str]]:
@@ -118,8 +132,7 @@ def _workbook_rows(path: Path) -> list[list[str]]:
     with path.open("rb") as file:
         for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True):
             sheet.reset_dimensions()  # some programs write wrong ones
-            cells = islice(sheet.iter_rows(values_only=True), MAX_ROWS + 1)
-            rows = [[_tidy(cell) for cell in row[: MAX_COLUMNS + 1]] for row in cells]
+            rows = _tidy_rows(sheet.iter_rows(values_only=True), MAX_ROWS)
             if _find_header(rows)[0]:
                 return rows
     return []
@@ -146,7 +159,7 @@ def _read_rows(path: Path, letters: frozenset[str]) -> tuple[list[list[str]], st
 def read_table(path: Path, expected_letters: frozenset[str] = frozenset()) -> Table:
     """Read a table with a `file` or `subject` column. Cells stay text; missing ones are None."""
     rows, separator, encoding = _read_rows(path, expected_letters)
-    if len(rows) > MAX_ROWS:
+    if sum(map(bool, rows)) > MAX_ROWS or len(rows) > _SHEET_ROWS:
         raise InputError(f"{path} has more than the limit of {MAX_ROWS:,} rows.")
     width, top = _find_header(rows)
     if not width:

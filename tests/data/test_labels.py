@@ -68,6 +68,9 @@ VARIANTS = {
     "windows paths": text(changed(0, lambda c: "C:\\data\\" + c.replace("/", "\\"))),
     "decomposed accents": text().replace("é", "e\u0301"),
     "kept zeros": text(changed(1, lambda c: f'="{c}"')),
+    "an index column": "".join(
+        f"{n or ''},{line}" for n, line in enumerate(text().splitlines(True))
+    ),
     "a stray byte": text().encode().replace("épilepsie".encode(), b"\xe9pilepsie", 1),
     "full stops": text().replace("sain", "sain.", 1),
     "a row twice": text([*ROWS, ROWS[1]]),
@@ -84,6 +87,14 @@ def test_the_clean_table(read):
     assert [task.kind for task in cohort.tasks.values()] == ["binary", "binary", "regression"]
     last = cohort.recordings[-1]
     assert (last.subject, last.labels) == ("007", {"group": "épilepsie", "sex": "M", "age": 27.5})
+
+
+def test_a_class_named_like_a_column_is_not_taken_for_the_header(read):
+    rows = [
+        [str(n or ""), *row]
+        for n, row in enumerate(changed(2, {"sain": "control", "épilepsie": "participant"}.get))
+    ]
+    assert read(text(rows)).tasks["group"].classes == ("control", "participant")
 
 
 def test_excel_workbook(read, folder, tmp_path):

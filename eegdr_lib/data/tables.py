@@ -91,7 +91,7 @@ def _header_names(cells: list[str]) -> list[str]:
 
 
 def _find_header(rows: list[list[str]]) -> tuple[int, int]:
-    """(number of names, row) of the first row that names a key column and is no title, or (0, 0)."""
+    """(number of names, row) of the first row that names a key column and is no title."""
     widths = [sum(map(bool, cells)) for cells in rows[:_HEADER_WITHIN]]
     for index, width in enumerate(widths):
         if width > max(widths) / 2 and _KEY_COLUMNS.keys() & set(_header_names(rows[index])):

@@ -53,7 +53,9 @@ def parameter_sweeps(model: BrainModel, centre: np.ndarray) -> None:
     figure, axes = panels(len(centre), 4 if len(centre) > 6 else 3, 1.9, sharex=True, sharey=True)
     for index, (axis, title) in enumerate(zip(axes, _titles(model.parameter_names, model))):
         theta = np.tile(centre, (41, 1))
-        theta[:-1, index] = np.linspace(*model.bounds[index], num=40)
+        theta[:-1, index] = np.linspace(
+            model.parameters[index].low, model.parameters[index].high, 40
+        )
         stable = theta[model.is_stable(theta)]
         stable = stable[np.argsort(stable[:, index])]
         shown = stable[np.linspace(0, len(stable) - 1, 5).astype(int)]
@@ -68,7 +70,7 @@ def hopf_sweeps() -> None:
     figure, axes = panels(4, 4, 2.1, sharex=True, sharey=True)
     for index, (axis, title) in enumerate(zip(axes, _titles(hopf.PARAMETERS, None))):
         theta = np.tile(centre, (5, 1))
-        theta[:, index] = np.linspace(*ranges[index], num=5)
+        theta[:, index] = np.linspace(ranges[index][0], ranges[index][1], 5)
         _sweep_panel(
             axis, freqs, hopf.curve(theta, freqs, {"alpha": (8, 13)}), theta[:, index], title
         )

@@ -72,7 +72,9 @@ nuisances = comparison.nuisances(study)
 strongest = screen.sort_values("value", ascending=False, kind="stable").drop_duplicates("task")
 tables = []
 for row in strongest.sort_index().itertuples():
-    task, title = study.tasks[row.task], f"{short(row.task)}\n{row.nuisance.replace('_', ' ')}"
+    task = study.tasks[row.task]
+    metric, nuisance = "balanced accuracy" if task.classes else "R²", row.nuisance.replace("_", " ")
+    title = f"{short(row.task)}: {metric}\nnuisance: {nuisance}"
     for version, removed in {"as it is": None, "regressed out": nuisances[row.nuisance]}.items():
         value = comparison.recording_scores(study, task, without=removed).rename("value")
         table = value.rename_axis("method").reset_index()

@@ -124,8 +124,9 @@ plots.parameters_by_label(study, fit, model, task)
 # %% [markdown]
 # ## How do they vary over the scalp?
 #
-# Each channel is fitted alone, so a smooth map is not built in: it is evidence that a parameter
-# measures something.
+# Each channel is fitted alone, and the maps interpolate between medians over epochs. Trust a
+# pattern that spans several electrodes, and check the colour bar: it stretches any range, however
+# small.
 
 # %%
 if "ctm_cma_pc" in fits:

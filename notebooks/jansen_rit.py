@@ -62,7 +62,8 @@ plots.example_fits(study, fit, bins, lambda theta: log_z(model.spectrum(theta, F
 # ## What does each parameter do?
 #
 # Each panel varies one parameter of a typical fit, as far as the column stays stable. The rates `a`
-# and `b` move the peak. The other four sharpen it, and `C1` and `G` do so in exactly the same way.
+# and `b` move the peak. The other four mostly set how sharp it is, and `C1` and `G` do so in
+# exactly the same way.
 
 # %%
 typical = plots.typical_fit(fit)

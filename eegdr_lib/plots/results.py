@@ -1,6 +1,7 @@
 """Figures of the results chapters. A method has its family's colour in all of them."""
 
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from eegdr_lib.evaluation.quality import ACTIVE_VARIANCE, THRESHOLDS
 from eegdr_lib.plots.style import (
     DATA,
     MUTED,
+    WIDTH,
     family_legend,
     method_colour,
     panels,
@@ -103,25 +105,16 @@ def variance_profiles(variances: pd.DataFrame) -> None:
 
 
 def efficiency_against_entropy(quality: pd.DataFrame) -> None:
-    figure, axes = panels(2, 2, 3.0, sharey=True)
-    overall = quality[quality["task"] == ""]
-    for axis, (scaling, rows) in zip(axes, overall.groupby("scaling")):
-        wide = rows.pivot(index="method", columns="metric", values="value")
-        colours = [method_colour(method) for method in wide.index]
-        axis.scatter(wide["variance_entropy"], wide["efficiency"], c=colours, alpha=0.8)
-        if scaling == "raw":
-            for turn, (method, row) in enumerate(wide.sort_values("variance_entropy").iterrows()):
-                place = row["variance_entropy"], row["efficiency"]
-                offset = {"xytext": (0, -7 - 9 * (turn % 4)), "textcoords": "offset points"}
-                axis.annotate(short(method, 14), place, fontsize=7, ha="center", va="top", **offset)
-        axis.set(
-            ylim=(0, 1.05),
-            title=scaling,
-            xlabel="Entropy of the variances (1 = even)",
-            xlim=(-0.05, 1.05),
-        )
-    figure.supylabel("Share of active dimensions")
-    family_legend(figure, overall["method"].unique())
+    """Of the raw latents. Standardising puts every method in the top right corner."""
+    raw = quality[(quality["task"] == "") & (quality["scaling"] == "raw")]
+    wide = raw.pivot_table("value", "method", "metric", sort=False)
+    figure, (axis,) = panels(1, 1, 3.2)
+    figure.set_figwidth(WIDTH)
+    for (method, row), marker in zip(wide.iterrows(), cycle("osD^v<>P")):
+        style = {"color": method_colour(method), "marker": marker, "alpha": 0.8}
+        axis.scatter(row["variance_entropy"], row["efficiency"], label=short(method), **style)
+    axis.set(xlabel="Entropy of the raw variances (1 = even)", ylabel="Share of active dimensions")
+    figure.legend(loc="outside right center", fontsize=8)
 
 
 def _matrix(

@@ -31,11 +31,14 @@ def confound_warnings(confounds: pd.DataFrame) -> list[tuple[str, dict[str, obje
     ]
 
 
-def _caveats(study: Study) -> list[str]:
+def _caveats(study: Study, scores: pd.DataFrame) -> list[str]:
     evaluated = study.labels["subject"][study.held_out.any(axis=0)].nunique()
     caveats = ["The top row was picked after the fact, so its score is a little too good."]
     if evaluated < FEW_SUBJECTS:
         caveats.append("Only {n} subjects were evaluated: read the intervals, not the order.")
+    accuracies = scores[scores["metric"] == "balanced_accuracy"]
+    if (accuracies["ci_high"] < accuracies["chance"]).any():
+        caveats.append("Scores below chance are common when a class has few subjects.")
     if study.settings.profile == "quick":
         caveats.append("The quick profile trains networks briefly, which understates them.")
     return [sentence(" ".join(caveats), n=evaluated)]
@@ -56,7 +59,7 @@ def _parts(study: Study) -> list[str]:
     confounds = published(study, "confounds")
     for template, values in [] if confounds is None else confound_warnings(confounds):
         parts.append(f'<div class="eegdr-warning">{sentence(template, **values)}</div>')
-    return parts + _caveats(study)
+    return parts + _caveats(study, scores)
 
 
 def summary_html(study: Study) -> str:

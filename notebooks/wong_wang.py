@@ -8,7 +8,7 @@
 # %% tags=["parameters"]
 study = "study"  # the study folder
 bounds = {}  # bounds to change, such as {"J": [0.2, 1.0]}
-euler = False  # simulate every candidate, as Heiler does; about a thousand times slower
+euler = False  # simulate every candidate, as Heiler does; far slower
 fmin = 1.0  # Hz, the band that is fitted
 fmax = 45.0
 optimiser = "cma"  # "cma", "lm", or "pycma", the slow reference

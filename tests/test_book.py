@@ -36,6 +36,10 @@ def copy(built, tmp_path):
     return shutil.copytree(built[0], tmp_path / "study")
 
 
+def examples(name):
+    return re.findall(r"```python\n(.*?)```", (ROOT / f"book/{name}.md").read_text(), re.S)
+
+
 def page(folder, chapter):
     return (folder / f"html/notebooks/{chapter}.html").read_text()
 
@@ -101,9 +105,7 @@ def test_an_edited_notebook_is_kept_and_a_failure_names_it(copy):
 def test_the_how_to_pages_run_and_their_methods_join_every_table(copy, monkeypatch):
     monkeypatch.chdir(copy.parent)
     for name in ("add-method", "add-model"):
-        blocks = re.findall(
-            r"```python\n(.*?)```", (ROOT / f"book/howto/{name}.md").read_text(), re.S
-        )
+        blocks = examples(f"howto/{name}")
         assert name == "add-model" or len([line for line in blocks[0].splitlines() if line]) <= 5
         exec("\n".join(blocks), {"__name__": "__main__"})
     assert Study(copy).latents("oscillator_avg")["r2"].mean() > 0.7
@@ -115,6 +117,14 @@ def test_the_how_to_pages_run_and_their_methods_join_every_table(copy, monkeypat
     }.items():
         found = set(pd.read_csv(copy / f"results/{table}.csv")[column])
         assert {"factors_avg", "oscillator_avg", "pca_pc"} <= found
+
+
+@pytest.mark.parametrize("name", ["howto/tweak", "reference/api"])
+def test_the_manuals_other_examples_run(built, name, monkeypatch):
+    monkeypatch.chdir(built[0] / "notebooks")
+    *steps, shown = examples(name)[0].strip().splitlines()
+    exec("\n".join(steps), scope := {})
+    assert len(eval(shown, scope)) > 0
 
 
 def test_users_text_stays_text_and_header_names_stay_out(tmp_path):

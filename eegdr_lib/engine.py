@@ -7,11 +7,13 @@ the same for any number of workers.
 import atexit
 import logging
 import os
+import signal
 import sys
 import threading
 import types
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TextIO, TypeVar
 
@@ -119,6 +121,20 @@ def connect(address: str) -> Any:
     return client
 
 
+@contextmanager
+def _quiet_spawning() -> Iterator[None]:
+    """Workers started here neither run the user's script again, nor answer Ctrl-C themselves."""
+    main, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN) if in_main_thread else None
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+        if handler is not None:
+            signal.signal(signal.SIGINT, handler)
+
+
 @cache
 def local_cluster(workers: int) -> str:
     """The address of worker processes that live as long as this one."""
@@ -129,9 +145,7 @@ def local_cluster(workers: int) -> str:
     keep_memory = {"MALLOC_TRIM_THRESHOLD_": 96 << 20, "MALLOC_MMAP_THRESHOLD_": 32 << 20}
     dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in keep_memory.items()})
 
-    # Spawned workers would run the user's script again if they could find it.
-    main, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
-    try:
+    with _quiet_spawning():
         cluster = LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
@@ -142,7 +156,5 @@ def local_cluster(workers: int) -> str:
             silence_logs=logging.CRITICAL,
             env=ONE_THREAD,
         )
-    finally:
-        sys.modules["__main__"] = main
     atexit.register(cluster.close)
     return str(cluster.scheduler_address)

@@ -1,6 +1,7 @@
 """A study's notebooks: written from the sources, kept once edited, and run by papermill."""
 
 import json
+import logging
 import os
 import re
 import sys
@@ -101,6 +102,8 @@ def current(folder: Path, chapter: str) -> tuple[Any, bool]:
 def _papermill(source: Path, target: Path, parameters: dict[str, Any], folder: Path) -> None:
     import papermill
 
+    for name in ("papermill", "asyncio"):  # they would repeat a failure that `execute` explains
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     # A kernel of this very interpreter, whatever "python3" means elsewhere on the machine.
     launch = [sys.executable, "-c", _LAUNCH, str(source.with_suffix(".log"))]
     launch += ["-f", "{connection_file}", "--HistoryManager.enabled=False"]

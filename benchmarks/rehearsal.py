@@ -106,7 +106,7 @@ def stages(folder: Path, n: int) -> dict[str, Callable[[], Any]]:
         "linear read-out": partial(score, [], Readout()),
         "latent quality": partial(each_group, latent_metrics.quality_table),
         "similarity": partial(each_group, latent_metrics.similarity_table),
-        "mlp, 3 trials, pca_avg and pca_pc": partial(
+        "3 mlp trials for pca_avg and pca_pc": partial(
             score, ["pca_avg", "pca_pc"], Readout("mlp", 3, 100)
         ),
         "simulate 8 x 20 min": partial(write_simulated_cohort, long / "data", 8, 1200, 0),

@@ -61,6 +61,8 @@ first = folds[0]
 training_curves({"Generator, first fold": first.generator.history_.dataset()}, "Loss")
 
 # %% [markdown]
+# Training epochs are stretched and rescaled at random and face the critic, so their loss is higher.
+#
 # ## What do the codes keep?
 #
 # A synthetic epoch should have the rhythms of the real one, and none of its individual waves.
@@ -91,7 +93,8 @@ show_table(metrics.rename("value").rename_axis("metric").to_frame())
 # %% [markdown]
 # ## Do the codes know the alpha peak?
 #
-# Ridge regression reads the peak frequency from the vectors of an epoch's codes.
+# Ridge regression reads the peak frequency from the vectors of an epoch's codes. The target is
+# the highest point between 7 and 13 Hz, so epochs without a peak pile up at 7 Hz.
 
 # %%
 peaks = pd.concat([experiment.predict_alpha_peak(study, fold) for fold in folds])

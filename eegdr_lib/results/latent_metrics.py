@@ -48,14 +48,13 @@ def _training(study: Study, z: np.ndarray, fold: int) -> np.ndarray:
 
 def _quality(study: Study, split: str, item: tuple[str, int]) -> pd.DataFrame:
     method, fold = item
-    store, labels, seed = study.latents(method), study.labels, study.seed
-    z, rows = fold_latents(study, method, fold), evaluated_rows(study, split)[fold]
-    z, near = z.astype(float, copy=False), _sample(rows, MAX_FOR_DISTANCES, seed)
-    recordings = labels["recording"].to_numpy()[rows]
+    store, rows, seed = study.latents(method), evaluated_rows(study, split)[fold], study.seed
+    z, labels = fold_latents(study, method, fold), study.labels.iloc[rows]
+    z, training = z[rows].astype(float), _training(study, z, fold).astype(float, copy=False)
     unit_free = {
         "latent_size": z.shape[1],
-        "hsic": quality.mean_hsic(z[rows]),
-        "icc": np.median(quality.intraclass_correlation(z[rows], recordings)),
+        "hsic": quality.mean_hsic(z),
+        "icc": np.median(quality.intraclass_correlation(z, labels["recording"].to_numpy())),
     }
     if "r2" in store:
         r2 = store["r2"][fold] if "fold" in store["r2"].dims else store["r2"]
@@ -63,16 +62,15 @@ def _quality(study: Study, split: str, item: tuple[str, int]) -> pd.DataFrame:
     by_task = {}
     for task in study.tasks.values():
         y, known = targets(labels, task)
-        own = rows[known[rows]]
-        by_task[task.name] = quality.information(z[own], y[own], bool(task.classes), seed)
+        by_task[task.name] = quality.information(z[known], y[known], bool(task.classes), seed)
 
-    table, reference = [], reference_space(study, near, store.attrs["group"])
+    near = _sample(np.arange(len(rows)), MAX_FOR_DISTANCES, seed)
+    table, reference = [], reference_space(study, rows[near], store.attrs["group"])
     for scaling in SCALINGS:
         if scaling == "standardised":
-            z = geometry.standardise(z, _training(study, z, fold))
-        values = unit_free | quality.dimensionality(z[rows], _training(study, z, fold))
-        values |= geometry.preservation(reference, z[near])
-        values |= quality.cluster_indices(z[rows], seed)
+            z, training = geometry.standardise(z, training), geometry.standardise(training)
+        values = unit_free | quality.dimensionality(z, training)
+        values |= geometry.preservation(reference, z[near]) | quality.cluster_indices(z, seed)
         for name, found in {"": values, **by_task}.items():
             table += [(method, metric, float(v), scaling, name) for metric, v in found.items()]
     return pd.DataFrame(table, columns=["method", "metric", "value", "scaling", "task"])

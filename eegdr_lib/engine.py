@@ -59,6 +59,7 @@ def progress(items: Iterable[Item], description: str, total: int | None = None) 
         total=total,
         file=stream,
         leave=False,
+        position=0,  # an inner bar takes the line of the outer, and needs no cursor codes
         delay=1,
         mininterval=0.5 if stream.isatty() else 15,
         disable=getattr(_here, "in_worker", False),

@@ -122,7 +122,8 @@ def _is_cardiac(sources: np.ndarray, ecg: np.ndarray) -> np.ndarray:
         return np.array([_beats_like_a_heart(source) for source in sources])
     # An ECG lead that shares the EEG's reference carries some alpha too, so peaks are required.
     peaked = scipy.stats.kurtosis(band_pass(sources, 8, 30), axis=1) > 1
-    return peaked & (_best_correlation(sources, ecg, 8, 30) > 0.5)
+    # A component that is mostly not heart is kept: removing it would take the brain's share too.
+    return peaked & (_best_correlation(sources, ecg, 8, 30) > 0.75)
 
 
 def remove_eye_and_heart(

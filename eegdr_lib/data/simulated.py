@@ -6,6 +6,7 @@ Gaussian peaks. It shows that the pipeline works, and says nothing about patient
 
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -97,7 +98,7 @@ def simulate_recording(
     return Simulation(
         brain=brain_activity(slowing, age, len(times), rng) * rng.lognormal(0, 0.3),
         blinks=np.outer(scalp_pattern([0, 1, -0.2], 0.55), blinks * 1e-6),
-        heartbeat=np.outer(directions(CHANNELS) @ [-0.02, -0.008, -0.005], ecg),
+        heartbeat=np.outer(directions(CHANNELS) @ [-0.06, -0.024, -0.015], ecg),
         muscle=muscle,
         ecg=ecg + rng.normal(0, 5e-6, len(times)),
     )
@@ -139,7 +140,8 @@ def write_simulated_cohort(folder: Path, subjects: int, seconds: int, seed: int)
             abnormal, age = number % 2, int(rng.integers(18, 85))
             split = "eval" if number // 2 % 3 == 2 else "train"
             label = "abnormal" if abnormal else "normal"
-            slowing = abnormal + rng.normal(0, 0.42)  # so the classes overlap
+            # Evenly spread quantiles, so that the classes overlap in a small split too.
+            slowing = abnormal + 0.55 * NormalDist().inv_cdf((0.3 + 0.618034 * number) % 1)
             made = simulate_recording(int(seconds), slowing, age, rng)
             write_tuh_edf(
                 scratch / f"edf/{split}/{label}/01_tcp_ar/sim{number:05}_s001_t000.edf",

@@ -38,9 +38,19 @@ def test_ica_removes_planted_blinks_and_keeps_alpha(tmp_path, seed):
 @pytest.mark.parametrize("with_ecg", [True, False])
 def test_ica_removes_a_planted_heartbeat(tmp_path, with_ecg):
     made = simulate_recording(90, 0, 40, np.random.default_rng(0))
-    signals, names = [*(made.brain + 3 * made.heartbeat), made.ecg], [*CHANNELS, "EKG1"]
+    signals, names = [*(made.brain + made.heartbeat), made.ecg], [*CHANNELS, "EKG1"]
     path = write_edf(tmp_path / "a.edf", signals, names[: 19 + with_ecg])
     assert first_block(path, Cleaning(), 0).removal.kinds == ["heart"]
+
+
+@pytest.mark.parametrize("size", [0.15, 0.33, 1])
+def test_a_heartbeat_of_any_size_costs_little_alpha(tmp_path, size):
+    made = simulate_recording(90, 0, 40, np.random.default_rng(1))
+    truth = first_block(write_edf(tmp_path / "brain.edf", made.brain), PLAIN, 0).before
+    signals = [*(made.brain + size * made.heartbeat), made.ecg]
+    block = first_block(write_edf(tmp_path / "a.edf", signals, [*CHANNELS, "ECG"]), Cleaning(), 0)
+    kept, whole = (welch(x)[:, in_band(FREQS, 8, 13)].sum() for x in (block.removal.eeg, truth))
+    assert kept > 0.85 * whole
 
 
 def test_ica_keeps_clinical_slowing(tmp_path):

@@ -32,7 +32,7 @@ def _contents(folder: Path) -> dict[str, Any]:
             for page in part["chapters"]
             if page["file"].startswith("book/") or (folder / f"{page['file']}.ipynb").exists()
         ]
-    return toc | {"parts": [part for part in toc["parts"] if part["chapters"]]}
+    return toc | {"root": "index", "parts": [part for part in toc["parts"] if part["chapters"]]}
 
 
 def _write_project(study: Study) -> None:
@@ -43,6 +43,7 @@ def _write_project(study: Study) -> None:
         config["html"]["announcement"] = _SIMULATED
     sources = [file for file in (SOURCES / "book").rglob("*") if file.is_file()]
     files = {file.relative_to(SOURCES).as_posix(): file.read_bytes() for file in sources}
+    files["index.md"] = files.pop("book/index.md")  # at the top, html/index.html is no redirect
     files["_config.yml"] = yaml.safe_dump(config, sort_keys=False).encode()
     files["_toc.yml"] = yaml.safe_dump(_contents(folder), sort_keys=False).encode()
     written = storage.read_json(folder / ".written.json", {})
@@ -61,7 +62,7 @@ def _write_project(study: Study) -> None:
 def _stage(folder: Path, stage: Path) -> None:
     """Copy the project, with this machine's paths taken out of the notebooks."""
     shutil.copytree(folder / "book", stage / "book")
-    for name in ("_config.yml", "_toc.yml"):
+    for name in ("_config.yml", "_toc.yml", "index.md"):
         shutil.copy(folder / name, stage)
     for path in folder.glob("notebooks/[!.]*.ipynb"):
         notebook = notebooks.read(path)
@@ -80,6 +81,7 @@ def render(path: Path) -> Path:
         _write_project(study)
         pages = [
             *folder.glob("_*.yml"),
+            folder / "index.md",
             *folder.glob("book/**/*.*"),
             *folder.glob("notebooks/*.ipynb"),
         ]

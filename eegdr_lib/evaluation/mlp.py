@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from eegdr_lib import storage
+from eegdr_lib.evaluation.activation import Activation
 from eegdr_lib.evaluation.folds import validation_subjects
 from eegdr_lib.methods import training
 
@@ -30,21 +31,11 @@ _FIRST_GUESS = {
 }  # fmt: skip
 
 
-class _Dropout(nn.Dropout):
-    """As torch's, whose Bernoulli draws are slower on a CPU than the layers around them."""
-
-    def forward(self, values: torch.Tensor) -> torch.Tensor:
-        if not self.training:
-            return values
-        return values * torch.rand_like(values).ge_(self.p).div_(1 - self.p)
-
-
 def build(inputs: int, outputs: int, choice: dict[str, Any]) -> nn.Module:
     layers: list[nn.Module] = []
     for level in range(choice["depth"]):
         width = max(16, choice["width"] >> level)
-        layers += [nn.Linear(inputs, width), nn.BatchNorm1d(width), nn.ReLU()]
-        layers.append(_Dropout(choice["dropout"]))
+        layers += [nn.Linear(inputs, width), Activation(width, choice["dropout"])]
         inputs = width
     return nn.Sequential(*layers, nn.Linear(inputs, outputs))
 

@@ -31,6 +31,7 @@ SCORE_COLUMNS = [
     "ci_high",
     "chance",
 ]
+_RECIPES = {"linear": 1, "mlp": 1}  # part of the cache keys: raise one when its predictions change
 
 
 def compared_methods(study: Study, group: str | None = None) -> list[str]:
@@ -96,16 +97,23 @@ def choose_readouts(
     return [Readout(n, trials, passes, device) if n == "mlp" else Readout(n) for n in chosen]
 
 
+def _features(
+    study: Study, item: tuple[str, int], train: np.ndarray, test: np.ndarray, removed: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    z = fold_latents(study, *item).astype(np.float32, copy=False)
+    if removed is not None:
+        z = confounds.regress_out(z, removed, train).astype(np.float32)
+    z, new = z[train], z[test]
+    return standardise(z), standardise(new, z)
+
+
 def _predict_fold(
     study: Study, task: Task, readout: Readout, removed: np.ndarray | None, item: tuple[str, int]
 ) -> pd.DataFrame:
-    method, fold = item
-    labels, held_out = study.labels, study.held_out[fold]
-    (y, known), z = targets(labels, task), fold_latents(study, method, fold).astype(np.float32)
+    (method, fold), labels = item, study.labels
+    (y, known), held_out = targets(labels, task), study.held_out[fold]
     train, test = known & ~held_out, known & held_out
-    if removed is not None:
-        z = confounds.regress_out(z, removed, train).astype(np.float32)
-    x, new = (standardise(z[rows], z[train]) for rows in (train, test))
+    x, new = _features(study, item, train, test, removed)
     data = x, y[train], pd.factorize(labels["subject"][train], sort=True)[0], new, len(task.classes)
     if readout.name == "linear":
         from eegdr_lib.evaluation.linear import predict_linear
@@ -114,7 +122,8 @@ def _predict_fold(
     else:
         from eegdr_lib.evaluation.mlp import Search, predict_mlp
 
-        key = storage.fingerprint(depends_on(study, [method]), task.name, fold, readout.passes)
+        inputs = depends_on(study, [method])
+        key = storage.fingerprint(inputs, task.name, fold, readout.passes, _RECIPES["mlp"])
         search = Search(readout.trials, readout.passes, study.seed, readout.device)
         predicted = predict_mlp(*data, search, study.path / f"cache/searches/{key}.json")
     table = pd.DataFrame(predicted).add_prefix("predicted_")
@@ -130,7 +139,8 @@ def predict(
         n for n, out in enumerate(study.held_out) if (known & out).any() and (known & ~out).any()
     ]
     removed = None if without is None else confounds.as_columns(without[labels["recording"]])
-    settings = task.name, readout.trials, readout.passes, getattr(without, "name", None)
+    nuisance = getattr(without, "name", None)
+    settings = task.name, readout.trials, readout.passes, _RECIPES[readout.name], nuisance
     inputs = {method: depends_on(study, [method]) for method in methods}
     work = {
         (method, fold): [inputs[method], fold, settings] for method in methods for fold in folds

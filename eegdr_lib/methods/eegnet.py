@@ -7,28 +7,12 @@ from torch import nn
 
 from eegdr_lib.errors import InputError
 from eegdr_lib.methods.network import NetworkMethod, reconstructions, unit_variance
-from eegdr_lib.methods.training import welch
+from eegdr_lib.methods.signal_layers import TemporalThenSpatial, Upsampling, welch
 from eegdr_lib.spectra import FREQS, WELCH_SAMPLES, z_score
 
 FILTERS, DEPTH, TAPS = 8, 2, 64
 MAPS = FILTERS * DEPTH
 POOLS = 4, 8
-
-
-class TemporalThenSpatial(nn.Module):
-    """EEGNet's first two convolutions. Both are linear, so they commute: mixing the channels
-    first leaves 16 signals to filter in place of 152, and the filter runs as a Fourier product."""
-
-    def __init__(self, channels: int) -> None:
-        super().__init__()
-        self.temporal = nn.Parameter(torch.randn(FILTERS, TAPS) / TAPS**0.5)
-        self.spatial = nn.Parameter(torch.randn(MAPS, channels) / channels**0.5)
-
-    def forward(self, signal: torch.Tensor) -> torch.Tensor:
-        length = signal.shape[-1] + 256
-        response = torch.fft.rfft(self.temporal, length).repeat_interleave(DEPTH, dim=0)
-        filtered = torch.fft.irfft(torch.fft.rfft(self.spatial @ signal, length) * response, length)
-        return filtered[..., TAPS // 2 : TAPS // 2 + signal.shape[-1]]
 
 
 def normalised_spectra(signal: torch.Tensor) -> torch.Tensor:
@@ -42,7 +26,7 @@ class _Autoencoder(nn.Module):
         super().__init__()
         steps = samples // (POOLS[0] * POOLS[1])
         self.encode = nn.Sequential(
-            TemporalThenSpatial(channels),
+            TemporalThenSpatial(channels, FILTERS, DEPTH, TAPS),
             nn.BatchNorm1d(MAPS),
             nn.ELU(),
             nn.AvgPool1d(POOLS[0]),
@@ -58,10 +42,10 @@ class _Autoencoder(nn.Module):
         self.decode = nn.Sequential(
             nn.Linear(size, MAPS * steps),
             nn.Unflatten(1, (MAPS, steps)),
-            nn.ConvTranspose1d(MAPS, MAPS, 2 * POOLS[1], POOLS[1], padding=POOLS[1] // 2),
+            Upsampling(MAPS, MAPS, POOLS[1], taps=2),
             nn.BatchNorm1d(MAPS),
             nn.ELU(),
-            nn.ConvTranspose1d(MAPS, channels, 8 * POOLS[0], POOLS[0], padding=7 * POOLS[0] // 2),
+            Upsampling(MAPS, channels, POOLS[0], taps=8),
         )
 
     def rebuilt_spectra(self, signal: torch.Tensor) -> torch.Tensor:

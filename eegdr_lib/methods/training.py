@@ -14,7 +14,6 @@ from eegdr_lib.arrays import blocks
 from eegdr_lib.engine import progress
 from eegdr_lib.errors import InputError, require_choice
 from eegdr_lib.evaluation.folds import validation_subjects
-from eegdr_lib.spectra import WELCH_BINS, WELCH_SAMPLES
 
 VALIDATION_SHARE = 0.15
 _BUFFER_BYTES = 64 << 20
@@ -56,14 +55,6 @@ def apply(
     with torch.no_grad():
         outputs = [function(tensor(inputs[rows], device)) for rows in blocks(len(inputs), at_once)]
     return torch.cat(outputs).cpu().numpy()
-
-
-def welch(signal: torch.Tensor) -> torch.Tensor:
-    """`spectra.welch` with gradients, up to a constant factor."""
-    window = torch.hann_window(WELCH_SAMPLES, device=signal.device)
-    segments = signal.unfold(-1, WELCH_SAMPLES, WELCH_SAMPLES // 2)
-    fourier = torch.fft.rfft(segments * window)[..., WELCH_BINS]
-    return (fourier.real**2 + fourier.imag**2).mean(dim=-2)
 
 
 class Stream:

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from eegdr_lib import InputError, get_model, make_method
-from eegdr_lib.methods import amortised, eegnet, training
+from eegdr_lib.methods import amortised, signal_layers, training
 from eegdr_lib.methods.registry import METHODS
 from eegdr_lib.spectra import CHANNELS, FREQS, log_z, welch
 
@@ -108,7 +108,7 @@ def test_the_amortised_network_learns_flags_instability_and_is_cached(eegmat_spe
 
 
 def test_eegnets_reordered_first_block_equals_the_two_convolutions():
-    block, signal = eegnet.TemporalThenSpatial(5), torch.randn(2, 5, 300)
+    block, signal = signal_layers.TemporalThenSpatial(5, 8, 2, 64), torch.randn(2, 5, 300)
     padded = torch.nn.functional.pad(signal[:, None], (31, 32))
     temporal = torch.nn.functional.conv2d(padded, block.temporal.flip(1)[:, None, None])
     literal = torch.nn.functional.conv2d(temporal, block.spatial[:, None, :, None], groups=8)[
@@ -120,8 +120,26 @@ def test_eegnets_reordered_first_block_equals_the_two_convolutions():
 def test_torch_welch_equals_scipy(epochs):
     signal = 1e5 * epochs["signal"].values[0]
     np.testing.assert_allclose(
-        log_z(training.welch(torch.tensor(signal))), log_z(welch(signal)), atol=1e-3
+        log_z(signal_layers.welch(torch.tensor(signal))), log_z(welch(signal)), atol=1e-3
     )
+
+
+@pytest.mark.parametrize("samples", [512, 1280, 1400])
+def test_the_gradient_of_welch_equals_that_through_torchs_stft(samples):
+    with training.seeded(samples):
+        signal, weights = torch.randn(3, samples).double().requires_grad_(), torch.randn(3, 177)
+    window = torch.hann_window(512, dtype=torch.float64)
+    fourier = torch.stft(signal, 512, 256, window=window, center=False, return_complex=True)
+    literal, ours = fourier[:, 4:181].abs().square().mean(dim=2), signal_layers.welch(signal)
+    torch.testing.assert_close(ours, literal)
+    torch.testing.assert_close(*(torch.autograd.grad(p, signal, weights) for p in (ours, literal)))
+
+
+@pytest.mark.parametrize(("factor", "taps"), [(8, 2), (4, 8), (2, 3)])
+def test_upsampling_equals_a_transposed_convolution(factor, taps):
+    with training.seeded(0):
+        layer, values = signal_layers.Upsampling(3, 5, factor, taps), torch.randn(2, 3, 21)
+    torch.testing.assert_close(layer(values), torch.nn.ConvTranspose1d.forward(layer, values))
 
 
 def test_training_stops_early_and_keeps_the_best_weights():

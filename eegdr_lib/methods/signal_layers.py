@@ -1,0 +1,76 @@
+"""EEGNet's operations on long signals, rearranged to train faster on a CPU."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from eegdr_lib.spectra import WELCH_BINS, WELCH_SAMPLES
+
+_HOP = WELCH_SAMPLES // 2
+
+
+class _Welch(torch.autograd.Function):
+    """torch would take the gradient of a real transform by a complex one of twice the size."""
+
+    @staticmethod
+    def forward(context: Any, signal: torch.Tensor) -> torch.Tensor:
+        window = torch.hann_window(WELCH_SAMPLES, dtype=signal.dtype, device=signal.device)
+        fourier = torch.fft.rfft(signal.unfold(-1, WELCH_SAMPLES, _HOP) * window)[..., WELCH_BINS]
+        context.save_for_backward(fourier, window)
+        context.shape = signal.shape
+        squares = torch.view_as_real(fourier).square().mean(dim=-3)
+        return squares[..., 0] + squares[..., 1]
+
+    @staticmethod
+    def backward(context: Any, *given: Any) -> torch.Tensor:
+        fourier, window = context.saved_tensors
+        count = fourier.shape[-2]
+        weighted = fourier.new_zeros((*fourier.shape[:-1], _HOP + 1))
+        weighted[..., WELCH_BINS] = fourier * given[0].unsqueeze(-2)
+        segments = torch.fft.irfft(weighted).mul_(window * (WELCH_SAMPLES / count))
+        gradient = segments.new_zeros(context.shape)
+        halves = gradient[..., : (count + 1) * _HOP].unflatten(-1, (count + 1, _HOP))
+        halves[..., :-1, :] += segments[..., :_HOP]
+        halves[..., 1:, :] += segments[..., _HOP:]
+        return gradient
+
+
+def welch(signal: torch.Tensor) -> torch.Tensor:
+    """`spectra.welch` with gradients, up to a constant factor."""
+    return _Welch.apply(signal)
+
+
+class TemporalThenSpatial(nn.Module):
+    """EEGNet's first two convolutions. Both are linear, so they commute: mixing the channels
+    first leaves 16 signals to filter in place of 152, and the filter runs as a Fourier product."""
+
+    def __init__(self, channels: int, filters: int, depth: int, taps: int) -> None:
+        super().__init__()
+        self.depth, self.delay = depth, taps // 2
+        self.temporal = nn.Parameter(torch.randn(filters, taps) / taps**0.5)
+        self.spatial = nn.Parameter(torch.randn(filters * depth, channels) / channels**0.5)
+
+    def forward(self, signal: torch.Tensor) -> torch.Tensor:
+        length = signal.shape[-1] + 256
+        response = torch.fft.rfft(self.temporal, length).repeat_interleave(self.depth, dim=0)
+        # Mixed after the transform, which then needs no gradient.
+        parts = torch.view_as_real(torch.fft.rfft(signal, length)).flatten(-2)
+        mixed = torch.bmm(self.spatial.expand(len(parts), -1, -1), parts).unflatten(-1, (-1, 2))
+        filtered = torch.fft.irfft(torch.view_as_complex(mixed) * response, length)
+        return filtered[..., self.delay : self.delay + signal.shape[-1]]
+
+
+class Upsampling(nn.ConvTranspose1d):
+    """A transposed convolution, as one plain convolution for each phase of the output."""
+
+    def __init__(self, inputs: int, outputs: int, factor: int, taps: int) -> None:
+        super().__init__(inputs, outputs, taps * factor, factor, (taps - 1) * factor // 2)
+        self.factor, self.taps = factor, taps
+
+    def forward(self, values: torch.Tensor, output_size: Any = None) -> torch.Tensor:
+        by_phase = self.weight.unflatten(2, (self.taps, self.factor)).flip(2).permute(1, 3, 0, 2)
+        bias = None if self.bias is None else self.bias.repeat_interleave(self.factor)
+        phases = nn.functional.conv1d(values, by_phase.flatten(0, 1), bias, padding=self.taps - 1)
+        joined = phases.unflatten(1, (-1, self.factor)).transpose(2, 3).flatten(2)
+        return joined.narrow(2, int(self.padding[0]), values.shape[2] * self.factor)

@@ -5,11 +5,13 @@ the same for any number of workers.
 """
 
 import atexit
+import ctypes
 import logging
 import os
 import signal
 import sys
 import threading
+import time
 import types
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -49,6 +51,10 @@ def _terminal(descriptor: str) -> TextIO:
     return os.fdopen(int(descriptor), "w", closefd=False)
 
 
+def tell(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
 def progress(items: Iterable[Item], description: str, total: int | None = None) -> Iterable[Item]:
     # Under `eegdr run` the bar goes to the terminal, past the notebook's captured output.
     process, _, descriptor = os.environ.get(PROGRESS, "").partition(":")
@@ -66,14 +72,23 @@ def progress(items: Iterable[Item], description: str, total: int | None = None) 
     )
 
 
+def _return_free_memory() -> None:
+    """glibc keeps what lies free between blocks in use: after a long task, most of its peak."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
 def run_alone(function: Callable[[Item], Result], item: Item) -> Result:
     """Call function(item) here, as a worker would: on one thread."""
     was_in_task, _here.in_task = getattr(_here, "in_task", False), True
+    started = time.monotonic()
     try:
         with threadpool_limits(1):
             return function(item)
     finally:
         _here.in_task = was_in_task
+        if time.monotonic() - started > 1:  # short tasks are quicker if they reuse the pages
+            _return_free_memory()
 
 
 def _run_in_worker(function: Callable[[Item], Result], item: Item) -> Result:

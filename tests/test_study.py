@@ -10,9 +10,10 @@ from helpers import modification_times, spectral_study
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import FunctionTransformer
 
-from eegdr_lib import InputError, Study, storage
+from eegdr_lib import InputError, Study, make_method, storage
 from eegdr_lib.locking import locked
 from eegdr_lib.methods.brain import ModelFit
+from eegdr_lib.methods.features import BandPower
 from eegdr_lib.results import comparison, latent_metrics
 from eegdr_lib.results.comparison import Readout
 
@@ -61,6 +62,14 @@ def test_fitting_resumes_block_by_block(study, monkeypatch):
         study.extract("jr_avg")
     np.testing.assert_array_equal(study.extract("jr_avg")["z"][0], expected)
     assert calls == [30, 30, 30, 30, 18]
+
+
+def test_many_blocks_are_joined_in_order(study, monkeypatch):
+    expected = make_method("bandpower_pc").transform(study.epochs["psd"].values)
+    monkeypatch.setattr(BandPower, "block_size", 1)
+    store = study.extract("bandpower_pc")
+    np.testing.assert_allclose(store["z"][0], expected)
+    assert store["feature"].values[0] == "P4:delta" and store.attrs["seconds"] > 0
 
 
 def test_evaluation_subjects_change_nothing_that_is_fitted(tmp_path):

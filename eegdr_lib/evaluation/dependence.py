@@ -99,11 +99,11 @@ def pairwise_hsic(z: np.ndarray) -> np.ndarray:
     varying, result = np.flatnonzero(spread >= 1e-6), np.zeros((d, d))
     if len(varying) < 2:
         return result
-    features = [_bumps((z[:, j] - z[:, j].mean(dtype=float)) / spread[j]) for j in varying]
-    first, bumps = (np.array(part) for part in zip(*features))
+    first, bumps = np.empty((len(varying), n), np.int64), np.empty((len(varying), n, _NODES))
     row_sums = np.empty(first.shape)
-    for index, (start, weights) in enumerate(features):
-        nodes = start[:, None] + np.arange(_NODES)
+    for index, j in enumerate(varying):
+        first[index], bumps[index] = _bumps((z[:, j] - z[:, j].mean(dtype=float)) / spread[j])
+        nodes, weights = first[index, :, None] + np.arange(_NODES), bumps[index]
         row_sums[index] = (np.bincount(nodes.ravel(), weights.ravel())[nodes] * weights).sum(axis=1)
     totals = row_sums.sum(axis=1)
     centred = _kernel_products(first, bumps, np.argsort(first, axis=1))

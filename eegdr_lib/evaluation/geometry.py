@@ -12,10 +12,17 @@ NEIGHBOURS = 10
 _ROWS = 128
 
 
+def deviations(z: np.ndarray) -> Iterator[np.ndarray]:
+    """z less its mean, in float64 and in blocks, so that the whole is never copied."""
+    mean = z.mean(axis=0, dtype=float)
+    return (z[rows] - mean for rows in blocks(len(z), 2048))
+
+
 def standardise(z: np.ndarray, reference: np.ndarray | None = None) -> np.ndarray:
     """By the mean and deviation of `reference`, or its own. A constant dimension becomes 0."""
     reference = z if reference is None else reference
-    mean, spread = reference.mean(axis=0, dtype=float), reference.std(axis=0, dtype=float)
+    squares = sum(np.sum(block**2, axis=0) for block in deviations(reference))
+    mean, spread = reference.mean(axis=0, dtype=float), np.sqrt(squares / len(reference))
     scaled = z - mean.astype(z.dtype)
     scaled /= np.where(spread > 1e-12 * np.abs(mean), spread, np.inf).astype(z.dtype)
     return scaled
@@ -26,7 +33,9 @@ def _distance_rows(z: np.ndarray) -> Iterator[np.ndarray]:
     z = z - z.mean(axis=0, dtype=float)
     squares = np.einsum("ij,ij->i", z, z)
     for rows in blocks(len(z), _ROWS):
-        block = np.sqrt(np.maximum(squares[rows, None] + squares - 2 * z[rows] @ z.T, 0))
+        block = (-2 * z[rows]) @ z.T
+        block += squares[rows, None] + squares
+        np.sqrt(np.maximum(block, 0, out=block), out=block)
         np.fill_diagonal(block[:, rows], 0)
         yield block
 
@@ -37,14 +46,14 @@ def _nearest(distances: np.ndarray, first_row: int, k: int) -> np.ndarray:
     return np.argpartition(others, k - 1, axis=1)[:, :k].copy()
 
 
-def _rank_excess(distances: np.ndarray, chosen: np.ndarray, k: int) -> float:
-    """How far beyond the k nearest the `chosen` columns rank. Ties share their mean rank."""
+def _rank_excess(distances: np.ndarray, chosen: np.ndarray, k: int) -> np.ndarray:
+    """How far beyond the k nearest each column of `chosen` ranks. Ties share their mean rank."""
     limits, ordered = np.take_along_axis(distances, chosen, axis=1), np.sort(distances, axis=1)
     ranks = [
         (np.maximum(row.searchsorted(limit), 1) + row.searchsorted(limit, "right") - 1) / 2
         for row, limit in zip(ordered, limits)
     ]
-    return float(np.maximum(np.array(ranks) - k, 0).sum())
+    return np.maximum(np.array(ranks) - k, 0).sum(axis=0)
 
 
 def _cosines(products: np.ndarray) -> np.ndarray:
@@ -56,34 +65,45 @@ def _distance_correlations(products: np.ndarray, sums: np.ndarray, n: int) -> np
     return _cosines(products - np.outer(sums, sums) / (n * (n - 1)))
 
 
-def preservation(reference: np.ndarray, z: np.ndarray) -> dict[str, float]:
-    """Trustworthiness and continuity (Venna and Kaski 2001), distance correlation, their mean."""
-    n = len(z)
+def preservation_by_each(
+    reference: np.ndarray, latents: Sequence[np.ndarray]
+) -> list[dict[str, float]]:
+    """`preservation` for several latents. The reference's distances cost most, and are shared."""
+    n, m = len(reference), len(latents)
     k = min(NEIGHBOURS, (n - 1) // 2)
-    intrusions = omissions = 0.0
-    products, sums = np.zeros((2, 2)), np.zeros(2)
-    for rows, original, latent in zip(
-        blocks(n, _ROWS), _distance_rows(reference), _distance_rows(z)
-    ):
-        intrusions += _rank_excess(original, _nearest(latent, rows.start, k), k)
-        omissions += _rank_excess(latent, _nearest(original, rows.start, k), k)
-        both = np.stack([original.ravel(), latent.ravel()])
-        products, sums = products + both @ both.T, sums + both.sum(axis=1)
+    intrusions, omissions = np.zeros((2, m))
+    products, sums = np.zeros((m + 1, m + 1)), np.zeros(m + 1)
+    spaces = map(_distance_rows, [reference, *latents])
+    for rows, original, *pieces in zip(blocks(n, _ROWS), *spaces):
+        near_in_latents = np.hstack([_nearest(piece, rows.start, k) for piece in pieces])
+        intrusions += _rank_excess(original, near_in_latents, k).reshape(m, k).sum(axis=1)
+        near = _nearest(original, rows.start, k)
+        omissions += [_rank_excess(piece, near, k).sum() for piece in pieces]
+        flat = np.reshape([original, *pieces], (m + 1, -1))
+        products, sums = products + flat @ flat.T, sums + flat.sum(axis=1)
     worst = n * k * (2 * n - 3 * k - 1) / 2
     scores = {
         "trustworthiness": 1 - intrusions / worst,
         "continuity": 1 - omissions / worst,
-        "distance_correlation": float(_distance_correlations(products, sums, n)[0, 1]),
+        "distance_correlation": _distance_correlations(products, sums, n)[0, 1:],
     }
-    return scores | {"geometry_composite": sum(scores.values()) / 3}
+    scores["geometry_composite"] = np.mean(list(scores.values()), axis=0)
+    return [{name: float(values[i]) for name, values in scores.items()} for i in range(m)]
+
+
+def preservation(reference: np.ndarray, z: np.ndarray) -> dict[str, float]:
+    """Trustworthiness and continuity (Venna and Kaski 2001), distance correlation, their mean."""
+    return preservation_by_each(reference, [z])[0]
 
 
 def _median_squared_distance(z: np.ndarray) -> float:
-    upper = [
-        block[np.arange(len(z)) > np.arange(rows.start, rows.stop)[:, None]] ** 2
-        for rows, block in zip(blocks(len(z), _ROWS), _distance_rows(z))
-    ]
-    return float(np.median(np.concatenate(upper), overwrite_input=True)) + 1e-300
+    n, filled = len(z), 0
+    pairs = np.empty(n * (n - 1) // 2)
+    for rows, block in zip(blocks(n, _ROWS), _distance_rows(z)):
+        upper = block[np.arange(n) > np.arange(rows.start, rows.stop)[:, None]]
+        pairs[filled : filled + len(upper)] = upper**2
+        filled += len(upper)
+    return float(np.median(pairs, overwrite_input=True)) + 1e-300
 
 
 def _linear_agreement(
@@ -102,33 +122,42 @@ def _linear_agreement(
     }
 
 
-def similarity(names: Sequence[str], latents: Sequence[np.ndarray]) -> pd.DataFrame:
-    """method_a, method_b, metric, value for each pair of latents (n, d) of the same epochs."""
+def _distance_agreement(latents: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+    """The measures that compare distances, each as a matrix (latent, latent)."""
     n, m = len(latents[0]), len(latents)
     k, medians = min(NEIGHBOURS, n - 1), [_median_squared_distance(z) for z in latents]
     distance_products, distance_sums = np.zeros((m, m)), np.zeros(m)
     kernel_products, kernel_rows = np.zeros((m, m)), np.zeros((m, n))
-    neighbours = np.empty((m, n, k), int)
-    for rows, *pieces in zip(blocks(n, _ROWS), *map(_distance_rows, latents)):
-        neighbours[:, rows] = [_nearest(piece, rows.start, k) for piece in pieces]
-        flat = np.reshape(pieces, (m, -1))
+    jaccard, sources = np.zeros((m, m)), [_distance_rows(z) for z in latents]
+    for rows in blocks(n, _ROWS):
+        pieces = np.stack([next(source) for source in sources])
+        near = [_nearest(piece, rows.start, k) for piece in pieces]
+        for a, b in combinations(range(m), 2):
+            shared = (near[a][:, :, None] == near[b][:, None, :]).sum(axis=(1, 2))
+            jaccard[a, b] += np.sum(shared / (2 * k - shared)) / n
+        flat = pieces.reshape(m, -1)
         distance_products += flat @ flat.T
         distance_sums += flat.sum(axis=1)
-        flat = np.exp(flat**2 / (-2 * np.array(medians)[:, None]))
+        flat *= flat
+        flat /= -2 * np.array(medians)[:, None]
+        np.exp(flat, out=flat)
         kernel_products += flat @ flat.T
-        kernel_rows[:, rows] = flat.reshape(m, -1, n).sum(axis=2)
+        kernel_rows[:, rows] = pieces.sum(axis=2)
     totals = kernel_rows.sum(axis=1)
     centring = np.outer(totals, totals) / n**2 - 2 / n * kernel_rows @ kernel_rows.T
-    rbf = _cosines(kernel_products + centring)
-    geometry = _distance_correlations(distance_products, distance_sums, n)
+    return {
+        "rbf_cka": _cosines(kernel_products + centring),
+        "distance_geometry": _distance_correlations(distance_products, distance_sums, n),
+        "knn_jaccard": jaccard + jaccard.T + np.eye(m),
+    }
+
+
+def similarity(names: Sequence[str], latents: Sequence[np.ndarray]) -> pd.DataFrame:
+    """method_a, method_b, metric, value for each pair of latents (n, d) of the same epochs."""
+    matrices, table = _distance_agreement(latents), []
     axes = [np.linalg.svd(z - z.mean(axis=0), full_matrices=False)[:2] for z in latents]
-    table = []
-    for a, b in combinations(range(m), 2):
-        shared = (neighbours[a][:, :, None] == neighbours[b][:, None, :]).sum(axis=(1, 2))
-        values = _linear_agreement(axes[a], axes[b]) | {
-            "rbf_cka": rbf[a, b],
-            "distance_geometry": geometry[a, b],
-            "knn_jaccard": np.mean(shared / (2 * k - shared)),
-        }
+    for a, b in combinations(range(len(latents)), 2):
+        values = _linear_agreement(axes[a], axes[b])
+        values |= {metric: matrix[a, b] for metric, matrix in matrices.items()}
         table += [(names[a], names[b], metric, float(value)) for metric, value in values.items()]
     return pd.DataFrame(table, columns=["method_a", "method_b", "metric", "value"])

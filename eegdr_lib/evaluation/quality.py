@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.stats import entropy
 
 from eegdr_lib.evaluation.dependence import mutual_information, pairwise_hsic
+from eegdr_lib.evaluation.geometry import deviations
 
 ACTIVE_VARIANCE = 1e-3
 THRESHOLDS = np.logspace(-6, -1, 11)
@@ -15,7 +16,8 @@ CLUSTERS = 5
 
 def principal_variances(z: np.ndarray) -> np.ndarray:
     """The share of variance along each principal axis, largest first."""
-    variances = np.maximum(np.linalg.eigvalsh(np.atleast_2d(np.cov(z.T)))[::-1], 0)
+    scatter = sum(block.T @ block for block in deviations(z))
+    variances = np.maximum(np.linalg.eigvalsh(scatter)[::-1], 0)
     return variances / (variances.sum() + 1e-300)
 
 

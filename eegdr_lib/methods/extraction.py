@@ -56,17 +56,24 @@ def _fit_fold(
     return part.assign_attrs(seconds=time.process_time() - started)
 
 
+def _timed(whole: xr.Dataset, parts: list[xr.Dataset]) -> xr.Dataset:
+    return whole.assign_attrs(seconds=sum(part.attrs["seconds"] for part in parts))
+
+
 def _gather(files: list[Path], learns: bool) -> xr.Dataset:
     from eegdr_lib.methods.base import join
 
-    parts = [storage.load_dataset(file) for file in files]
     if learns:  # folds train for different numbers of passes, so curves are padded
+        parts = [storage.load_dataset(file) for file in files]
         result = xr.concat(parts, "fold", data_vars="all", coords="minimal", join="outer")
-    else:
-        result = join(parts)
-        result["z"] = result["z"].expand_dims("fold")
-    result.attrs = {"seconds": sum(part.attrs["seconds"] for part in parts)}
-    return result
+        return _timed(result, parts)
+    # A few at a time: each piece carries the features' names, which can outweigh its values.
+    parts = []
+    for some in blocks(len(files), 64):
+        pieces = [storage.load_dataset(file) for file in files[some]]
+        parts.append(_timed(join(pieces), pieces))
+    result = _timed(join(parts), parts)
+    return result.assign(z=result["z"].expand_dims("fold"))
 
 
 def extract(

@@ -46,11 +46,24 @@ def _training(study: Study, z: np.ndarray, fold: int) -> np.ndarray:
     return z[~study.held_out[fold]] if not study.held_out[fold].all() else z
 
 
+def _in_both_scalings(
+    study: Study, method: str, fold: int, rows: np.ndarray
+) -> list[tuple[np.ndarray, dict[str, float]]]:
+    """The latents of `rows`, and their dimensionality: the only uses of the training epochs."""
+    z = fold_latents(study, method, fold)
+    z, training = z[rows].astype(float), _training(study, z, fold)
+    scaled = geometry.standardise(z, training)
+    return [
+        (z, quality.dimensionality(z, training)),
+        (scaled, quality.dimensionality(scaled, geometry.standardise(training))),
+    ]
+
+
 def _quality(study: Study, split: str, item: tuple[str, int]) -> pd.DataFrame:
     method, fold = item
     store, rows, seed = study.latents(method), evaluated_rows(study, split)[fold], study.seed
-    z, labels = fold_latents(study, method, fold), study.labels.iloc[rows]
-    z, training = z[rows].astype(float), _training(study, z, fold).astype(float, copy=False)
+    latents, usage = zip(*_in_both_scalings(study, method, fold, rows))
+    z, labels = latents[0], study.labels.iloc[rows]
     unit_free = {
         "latent_size": z.shape[1],
         "hsic": quality.mean_hsic(z),
@@ -66,11 +79,9 @@ def _quality(study: Study, split: str, item: tuple[str, int]) -> pd.DataFrame:
 
     near = _sample(np.arange(len(rows)), MAX_FOR_DISTANCES, seed)
     table, reference = [], reference_space(study, rows[near], store.attrs["group"])
-    for scaling in SCALINGS:
-        if scaling == "standardised":
-            z, training = geometry.standardise(z, training), geometry.standardise(training)
-        values = unit_free | quality.dimensionality(z, training)
-        values |= geometry.preservation(reference, z[near]) | quality.cluster_indices(z, seed)
+    preserved = geometry.preservation_by_each(reference, [z[near] for z in latents])
+    for scaling, z, used, kept in zip(SCALINGS, latents, usage, preserved):
+        values = unit_free | used | kept | quality.cluster_indices(z, seed)
         for name, found in {"": values, **by_task}.items():
             table += [(method, metric, float(v), scaling, name) for metric, v in found.items()]
     return pd.DataFrame(table, columns=["method", "metric", "value", "scaling", "task"])

@@ -12,6 +12,7 @@ from sklearn.decomposition import PCA
 from sklearn.feature_selection import mutual_info_classif, mutual_info_regression
 from sklearn.manifold import trustworthiness
 from sklearn.neighbors import NearestNeighbors
+from sklearn.preprocessing import StandardScaler
 
 from eegdr_lib.evaluation import dependence, geometry, quality
 
@@ -52,6 +53,21 @@ def test_geometry():
     expected = [trustworthiness(X, Z, n_neighbors=10), trustworthiness(Z, X, n_neighbors=10)]
     expected.append(np.corrcoef(pdist(X), pdist(Z))[0, 1])
     np.testing.assert_allclose(list(found.values()), [*expected, np.mean(expected)])
+
+
+def test_latents_that_share_a_reference_score_as_they_do_alone():
+    latents = [Z, X[:, :2], X[::-1]]
+    for together, z in zip(geometry.preservation_by_each(X, latents), latents, strict=True):
+        assert together == pytest.approx(geometry.preservation(X, z))
+
+
+def test_moments_gathered_over_many_blocks():
+    z = np.random.default_rng(1).normal(size=(5000, 3)).cumsum(axis=0).astype(np.float32) + 1000
+    exact = z.astype(float)
+    expected = StandardScaler().fit(exact).transform(exact[:50])
+    np.testing.assert_allclose(geometry.standardise(z[:50], z), expected, atol=1e-5)
+    shares = PCA(svd_solver="full").fit(exact).explained_variance_ratio_
+    np.testing.assert_allclose(quality.principal_variances(z), shares)
 
 
 def test_a_constant_latent_preserves_nothing():

@@ -11,9 +11,11 @@ from eegdr_lib import engine, storage
 from eegdr_lib.building import chapters, notebooks
 from eegdr_lib.building.render import render
 from eegdr_lib.data.sources import study_cohort
+from eegdr_lib.engine import tell
 from eegdr_lib.errors import InputError, require_choice
 from eegdr_lib.locking import LOCK_FILE, locked
 from eegdr_lib.methods.registry import BENCHMARK, METHODS
+from eegdr_lib.parameters import parse_switch
 from eegdr_lib.settings import SETTINGS_FILE, Settings
 from eegdr_lib.study import Study, stored_latents
 
@@ -33,10 +35,6 @@ class Request:
     jobs: int | None = None
     scheduler: str | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
-
-
-def tell(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
 
 
 def _absolute(path: str) -> str:
@@ -62,20 +60,17 @@ def _updated(settings: Settings, request: Request) -> Settings:
     settings.tasks = settings.tasks if request.tasks is None else request.tasks
     settings.profile = request.profile or settings.profile
     settings.seed = settings.seed if request.seed is None else request.seed
-    # Choosing chapters widens a study of few methods only if a chapter would have none.
-    implied = [
-        name
-        for name, entry in BENCHMARK.items()
-        if not (settings.methods and request.chapters)
-        or "all" in request.chapters
-        or (
-            entry.chapter in request.chapters
-            and entry.chapter not in _chapters_of(settings.methods)
-        )
-    ]
-    wanted = {*settings.methods, *(request.methods or implied)}
+    wanted = {*settings.methods, *(request.methods or _implied_methods(settings, request))}
     settings.methods = [name for name in METHODS if name in wanted]
     return settings
+
+
+def _implied_methods(settings: Settings, request: Request) -> list[str]:
+    """Choosing chapters widens a study of few methods only where a chapter would have none."""
+    if not settings.methods or not request.chapters or "all" in request.chapters:
+        return list(BENCHMARK)
+    empty = set(request.chapters) - _chapters_of(settings.methods)
+    return [name for name, entry in BENCHMARK.items() if entry.chapter in empty]
 
 
 def _chapters_of(methods: list[str]) -> set[str]:
@@ -109,7 +104,8 @@ def _check_cohort(settings: Settings, parameters: dict[str, Any], edited: bool) 
         if settings.labels:
             raise InputError("--labels needs --data: the simulated cohort has its own labels.")
         return None
-    cohort = study_cohort(settings, parameters.get("channels"), bool(parameters.get("interpolate")))
+    interpolate = parse_switch("interpolate", parameters.get("interpolate", False))
+    cohort = study_cohort(settings, parameters.get("channels"), interpolate)
     if not edited:  # the notebook may ask for other channels
         cohort.require_usable()
     tell(cohort.summary())

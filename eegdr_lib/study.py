@@ -3,6 +3,7 @@
 import re
 import shutil
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -50,6 +51,14 @@ def _tasks_of(epochs: xr.Dataset) -> dict[str, Task]:
     return {name: Task(name, tuple(classes)) for name, classes in epochs.attrs["tasks"]}
 
 
+@dataclass(frozen=True)
+class _OpenEpochs:
+    version: tuple[int, int]  # of the store on disk, which a later step may replace
+    epochs: xr.Dataset
+    labels: pd.DataFrame
+    held_out: np.ndarray
+
+
 @lru_cache(maxsize=1)
 def _in_worker(path: Path, settings: str) -> "Study":
     """A worker opens a study once for all its tasks, and again when the settings change."""
@@ -66,7 +75,7 @@ class Study:
         if storage.interrupted(self.path) or storage.interrupted(self.path / "latents"):
             with suppress(InputError), locked(self.path):  # if it is busy, that run is mid-swap
                 pass
-        self._opened: tuple[Any, xr.Dataset, pd.DataFrame, np.ndarray] | None = None
+        self._opened: _OpenEpochs | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _in_worker, (self.path, storage.fingerprint(vars(self.settings)))
@@ -80,28 +89,29 @@ class Study:
 
     # Epochs
 
-    def _open_epochs(self) -> tuple[Any, xr.Dataset, pd.DataFrame, np.ndarray]:
+    def _open_epochs(self) -> _OpenEpochs:
         store = self.path / "epochs.zarr"
         if not (store / ".zattrs").exists():
             raise InputError(f"{self.path} has no epochs. Run the chapter `preprocessing` first.")
         stat = (store / ".zattrs").stat()
-        if self._opened is None or self._opened[0] != (stat.st_ino, stat.st_mtime_ns):
+        version = stat.st_ino, stat.st_mtime_ns
+        if self._opened is None or self._opened.version != version:
             epochs = storage.open_store(store)
             columns = {n: c.values for n, c in epochs.coords.items() if c.dims == ("epoch",)}
             labels, tasks = pd.DataFrame(columns), _tasks_of(epochs).values()
             folds = subject_folds(labels, tasks, self.by_profile(quick=3, full=5), self.seed)
-            self._opened = (stat.st_ino, stat.st_mtime_ns), epochs, labels, folds
+            self._opened = _OpenEpochs(version, epochs, labels, folds)
         return self._opened
 
     @property
     def epochs(self) -> xr.Dataset:
         """signal(epoch, channel, time) and psd(epoch, channel, freq), read when indexed."""
-        return self._open_epochs()[1]
+        return self._open_epochs().epochs
 
     @property
     def labels(self) -> pd.DataFrame:
         """A row for each epoch: recording, subject, split, onset and one column for each task."""
-        return self._open_epochs()[2].copy()
+        return self._open_epochs().labels.copy()
 
     @property
     def recordings(self) -> pd.DataFrame:
@@ -114,7 +124,7 @@ class Study:
     @property
     def held_out(self) -> np.ndarray:
         """Bool (fold, epoch): True for evaluation, False for training."""
-        return self._open_epochs()[3].copy()
+        return self._open_epochs().held_out.copy()
 
     # Latents
 

@@ -12,6 +12,7 @@ import yaml
 from eegdr_lib import storage
 from eegdr_lib.building import notebooks
 from eegdr_lib.building.chapters import CHAPTERS, SOURCES
+from eegdr_lib.engine import tell
 from eegdr_lib.errors import RunFailed
 from eegdr_lib.locking import locked
 from eegdr_lib.results.summary import summary_html
@@ -88,7 +89,7 @@ def render(path: Path) -> Path:
         state = [(p.name, storage.file_fingerprint(p)) for p in sorted(pages) if p.is_file()]
         if index.exists() and storage.read_json(stamp) == storage.fingerprint(state):
             return index
-        print("rendering", file=sys.stderr, flush=True)
+        tell("rendering")
         with TemporaryDirectory() as scratch:
             _stage(folder, Path(scratch))
             launch = "from jupyter_book.cli.main import main; main()"
@@ -98,7 +99,7 @@ def render(path: Path) -> Path:
             if build.returncode:
                 raise RunFailed(f"Jupyter Book could not render {folder}:\n{complaints[-2000:]}")
             if complaints:
-                print(complaints, file=sys.stderr)
+                tell(complaints)
             with storage.atomic_directory(folder / "html") as new:
                 shutil.copytree(Path(scratch, "_build/html"), new)
         storage.write_json(stamp, storage.fingerprint(state))

@@ -32,16 +32,38 @@ from eegdr_lib.settings import Settings
 from eegdr_lib.spectra import CHANNELS, EPOCH_SAMPLES, SFREQ, draw_signals, welch
 
 EVALUATION_SHARE = 5459 / 59081
+TASKS = {"abnormal": ["abnormal", "normal"], "sex": ["F", "M"], "age": []}
+RECORDING = {
+    "status": "used", "reason": None, "sfreq": 250, "channel_set": "simulated", "duration_s": 1200,
+    "mains_db": 0, "epochs_found": 120, "epochs_rejected": 0, "epochs_kept": 20,
+}  # fmt: skip
+SEARCHED = ["c22", "pca_pc", "pca_avg"]  # the widest latents, and those of 152 and 8 dimensions
 PASSES = {"psd_ae_avg": 1, "psd_ae_pc": 1, "eegnet": 1}  # the budget multiplies these
 
 
+def simulated_labels(count: int, rng: np.random.Generator) -> pd.DataFrame:
+    """A row for each recording, with the split and the three tasks of TUH Abnormal."""
+    number = np.arange(count)
+    return pd.DataFrame(
+        {
+            "recording": number.astype(str),
+            "subject": number.astype(str),
+            "split": np.where(number >= count * (1 - EVALUATION_SHARE), "eval", "train"),
+            "abnormal": rng.choice(TASKS["abnormal"], count),
+            "sex": rng.choice(TASKS["sex"], count),
+            "age": rng.uniform(18, 85, count).round(),
+        }
+    )
+
+
 def simulate_store(folder: Path, n: int) -> None:
-    """Recordings of 20 epochs, each with its own slope and alpha peak, slower if abnormal."""
+    """Recordings of 20 epochs, each with its own slope and alpha peak, which the labels shift."""
     rng, recording = np.random.default_rng(0), np.arange(n) // 20
-    slope, peak, size = rng.normal([1.6, 10, -2], [0.2, 1, 0.7], (recording[-1] + 1, 3))[
-        recording
-    ].T
-    peak, freqs = peak - recording % 2, np.fft.rfftfreq(EPOCH_SAMPLES, 1 / SFREQ)
+    labels = simulated_labels(recording[-1] + 1, rng)
+    traits = rng.normal([1.8, 10, -2], [0.2, 1, 0.7], (len(labels), 3))
+    shifts = labels["age"] / 250, labels["abnormal"] == "abnormal", (labels["sex"] == "M") / 3
+    slope, peak, size = (traits - np.column_stack(shifts))[recording].T
+    freqs = np.fft.rfftfreq(EPOCH_SAMPLES, 1 / SFREQ)
 
     def parts() -> Iterator[xr.Dataset]:
         for rows in blocks(n, 256):
@@ -54,16 +76,13 @@ def simulate_store(folder: Path, n: int) -> None:
                 {"signal": ((*dims, "t"), signal), "psd": ((*dims, "f"), welch(signal))}
             )
 
-    first_evaluated = round(n * (1 - EVALUATION_SHARE))
-    per_epoch = {
-        "epoch_id": np.arange(n).astype(str),
-        "recording": recording.astype(str),
-        "subject": recording.astype(str),
-        "split": np.where(recording >= recording[first_evaluated], "eval", "train"),
-        "abnormal": np.where(recording % 2, "abnormal", "normal"),
-    }
+    per_epoch = {name: labels[name].to_numpy()[recording] for name in labels}
+    per_epoch["epoch_id"] = np.arange(n).astype(str)
     attributes = storage.provenance({"epochs": n}, 0, None) | {"signals": str(n), "simulated": True}
-    attributes["tasks"] = [["abnormal", ["abnormal", "normal"]]]
+    attributes |= {"tasks": list(TASKS.items()), "data_name": "simulated corpus"}
+    attributes["recordings"] = [
+        {"file": name, "subject": name, **RECORDING} for name in labels["recording"]
+    ]
     write_epoch_store(folder / "epochs.zarr", parts(), per_epoch, CHANNELS, attributes)
 
 
@@ -94,8 +113,12 @@ def stages(folder: Path, n: int) -> dict[str, Callable[[], Any]]:
     def each_group(function: Callable[..., Any]) -> list:
         return [function(study, study.methods(group)) for group in GROUPS]
 
-    def score(methods: list[str], readout: Readout) -> pd.DataFrame:
-        return comparison.score_methods(study, methods or study.methods(), [readout])
+    def score() -> pd.DataFrame:
+        return comparison.score_methods(study, study.methods(), [Readout()])
+
+    def search() -> dict:
+        """The full profile's first ten trials, which are drawn from the whole search space."""
+        return comparison.predict(study, SEARCHED, study.tasks["abnormal"], Readout("mlp", 10, 100))
 
     return {
         "simulate": partial(simulate_store, folder, n),
@@ -103,12 +126,10 @@ def stages(folder: Path, n: int) -> dict[str, Callable[[], Any]]:
             name: partial(study.extract, name, **{"passes": PASSES[name]} if name in PASSES else {})
             for name in BENCHMARK
         },
-        "linear read-out": partial(score, [], Readout()),
+        "linear read-out": score,
         "latent quality": partial(each_group, latent_metrics.quality_table),
         "similarity": partial(each_group, latent_metrics.similarity_table),
-        "3 mlp trials for pca_avg and pca_pc": partial(
-            score, ["pca_avg", "pca_pc"], Readout("mlp", 3, 100)
-        ),
+        "33 mlp trainings": search,
         "simulate 8 x 20 min": partial(write_simulated_cohort, long / "data", 8, 1200, 0),
         "clean 8 x 20 min": lambda: build_epoch_store(
             find_cohort(long / "data"), Cleaning(), 0, long

@@ -111,6 +111,7 @@ def run_tasks(
     from distributed import as_completed
 
     client = connect(remote or os.environ.get(LOCAL_CLUSTER) or local_cluster(available_cores()))
+    _return_free_memory()  # of this process, which now only waits
     pending = {
         client.submit(_run_in_worker, function, item, pure=False): index
         for index, item in enumerate(items)

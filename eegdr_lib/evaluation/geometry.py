@@ -28,11 +28,11 @@ def standardise(z: np.ndarray, reference: np.ndarray | None = None) -> np.ndarra
     return scaled
 
 
-def _distance_rows(z: np.ndarray) -> Iterator[np.ndarray]:
+def _distance_rows(z: np.ndarray, at_once: int = _ROWS) -> Iterator[np.ndarray]:
     """Rows of the Euclidean distance matrix. A point's distance to itself is exactly 0."""
     z = z - z.mean(axis=0, dtype=float)
     squares = np.einsum("ij,ij->i", z, z)
-    for rows in blocks(len(z), _ROWS):
+    for rows in blocks(len(z), at_once):
         block = (-2 * z[rows]) @ z.T
         block += squares[rows, None] + squares
         np.sqrt(np.maximum(block, 0, out=block), out=block)
@@ -128,8 +128,9 @@ def _distance_agreement(latents: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
     k, medians = min(NEIGHBOURS, n - 1), [_median_squared_distance(z) for z in latents]
     distance_products, distance_sums = np.zeros((m, m)), np.zeros(m)
     kernel_products, kernel_rows = np.zeros((m, m)), np.zeros((m, n))
-    jaccard, sources = np.zeros((m, m)), [_distance_rows(z) for z in latents]
-    for rows in blocks(n, _ROWS):
+    at_once = max(16, 3 * _ROWS // m)  # every latent's block is in memory at the same time
+    jaccard, sources = np.zeros((m, m)), [_distance_rows(z, at_once) for z in latents]
+    for rows in blocks(n, at_once):
         pieces = np.stack([next(source) for source in sources])
         near = [_nearest(piece, rows.start, k) for piece in pieces]
         for a, b in combinations(range(m), 2):

@@ -9,7 +9,6 @@ import argparse
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -89,12 +88,15 @@ def simulate_store(folder: Path, n: int) -> None:
 def measure(stage: Callable[[], Any]) -> dict[str, float]:
     """Of this process and its workers together."""
     family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-    peak, finished = [0], threading.Event()
+
+    def resident() -> int:
+        return sum(process.memory_info().rss for process in family)
+
+    peak, finished = [resident()], threading.Event()
 
     def watch() -> None:
         while not finished.wait(0.1):
-            with suppress(psutil.NoSuchProcess):
-                peak[0] = max(peak[0], sum(process.memory_info().rss for process in family))
+            peak[0] = max(peak[0], resident())
 
     def clocks() -> np.ndarray:
         return np.array([time.monotonic(), sum(sum(p.cpu_times()[:2]) for p in family)])
@@ -120,7 +122,11 @@ def stages(folder: Path, n: int) -> dict[str, Callable[[], Any]]:
         """The full profile's first ten trials, which are drawn from the whole search space."""
         return comparison.predict(study, SEARCHED, study.tasks["abnormal"], Readout("mlp", 10, 100))
 
-    return {
+    return {  # in the order of a run
+        "simulate 8 x 20 min": partial(write_simulated_cohort, long / "data", 8, 1200, 0),
+        "clean 8 x 20 min": lambda: build_epoch_store(
+            find_cohort(long / "data"), Cleaning(), 0, long
+        ),
         "simulate": partial(simulate_store, folder, n),
         **{
             name: partial(study.extract, name, **{"passes": PASSES[name]} if name in PASSES else {})
@@ -130,10 +136,6 @@ def stages(folder: Path, n: int) -> dict[str, Callable[[], Any]]:
         "latent quality": partial(each_group, latent_metrics.quality_table),
         "similarity": partial(each_group, latent_metrics.similarity_table),
         "33 mlp trainings": search,
-        "simulate 8 x 20 min": partial(write_simulated_cohort, long / "data", 8, 1200, 0),
-        "clean 8 x 20 min": lambda: build_epoch_store(
-            find_cohort(long / "data"), Cleaning(), 0, long
-        ),
     }
 
 

@@ -123,7 +123,7 @@ def _linear_agreement(
 
 
 def _distance_agreement(latents: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
-    """The measures that compare distances, each as a matrix (latent, latent)."""
+    """The measures that compare distances, each indexed [a, b] for latents a < b."""
     n, m = len(latents[0]), len(latents)
     k, medians = min(NEIGHBOURS, n - 1), [_median_squared_distance(z) for z in latents]
     distance_products, distance_sums = np.zeros((m, m)), np.zeros(m)
@@ -143,13 +143,13 @@ def _distance_agreement(latents: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         flat /= -2 * np.array(medians)[:, None]
         np.exp(flat, out=flat)
         kernel_products += flat @ flat.T
-        kernel_rows[:, rows] = pieces.sum(axis=2)
+        kernel_rows[:, rows] = flat.reshape(pieces.shape).sum(axis=2)
     totals = kernel_rows.sum(axis=1)
     centring = np.outer(totals, totals) / n**2 - 2 / n * kernel_rows @ kernel_rows.T
     return {
         "rbf_cka": _cosines(kernel_products + centring),
         "distance_geometry": _distance_correlations(distance_products, distance_sums, n),
-        "knn_jaccard": jaccard + jaccard.T + np.eye(m),
+        "knn_jaccard": jaccard,
     }
 
 

@@ -42,6 +42,12 @@ def to_numpy(array: Array) -> np.ndarray:
     return np.asarray(array.detach().cpu() if array_api_compat.is_torch_array(array) else array)
 
 
+def row_medians(rows: np.ndarray) -> np.ndarray:
+    """For short rows, sorting is several times quicker than np.median."""
+    ordered = np.sort(rows, axis=-1)
+    return (ordered[..., rows.shape[-1] // 2] + ordered[..., (rows.shape[-1] - 1) // 2]) / 2
+
+
 def blocks(length: int, size: int) -> Iterator[slice]:
     for start in range(0, length, size):
         yield slice(start, min(start + size, length))

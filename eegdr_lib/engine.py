@@ -16,7 +16,7 @@ import time
 import types
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any, TextIO, TypeVar
@@ -85,6 +85,11 @@ def progress(items: Iterable[Item], description: str, total: int | None = None) 
         mininterval=0.5 if _stream().isatty() else 15,
         disable=getattr(_here, "in_worker", False),
     )
+
+
+def one_thread() -> AbstractContextManager:
+    """For BLAS and OpenMP. A task has that already, and finding the libraries takes a while."""
+    return nullcontext() if getattr(_here, "in_task", False) else threadpool_limits(1)
 
 
 def _return_free_memory() -> None:

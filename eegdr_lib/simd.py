@@ -8,6 +8,8 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 f32 = np.float32
+BLOCK = 32  # a kernel's grid is a multiple of this long
+RUN = 256  # bins that a kernel of slopes has a buffer for, per parameter
 # Not "nnan" or "ninf": a candidate at a pole must compare as worse, not as anything.
 FAST = {"reassoc", "contract", "arcp", "nsz", "afn"}
 # A call that is not inlined reaches one copy of its function when freshly compiled and another

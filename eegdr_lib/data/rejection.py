@@ -9,6 +9,7 @@ import mne
 import numpy as np
 from sklearn.model_selection import KFold, StratifiedShuffleSplit
 
+from eegdr_lib.arrays import row_medians
 from eegdr_lib.data.channels import from_the_others, mne_info
 
 SEARCHES = ("exact", "package", "off")
@@ -16,9 +17,6 @@ FOLDS = 5
 CONSENSUS = np.linspace(0.2, 1.0, 5)  # shares of channels over their limit that condemn an epoch
 
 
-def _median(rows: np.ndarray) -> np.ndarray:
-    ordered = np.sort(rows, axis=0)  # several times quicker than np.median for few rows
-    return (ordered[len(rows) // 2] + ordered[(len(rows) - 1) // 2]) / 2
 
 
 def amplitude_limit(trials: np.ndarray, folds: list[tuple[np.ndarray, np.ndarray]]) -> float:
@@ -29,7 +27,7 @@ def amplitude_limit(trials: np.ndarray, folds: list[tuple[np.ndarray, np.ndarray
     error = np.zeros(len(limits))
     for train, test in folds:
         order = train[np.argsort(amplitudes[train])]
-        target = _median(trials[test])
+        target = row_medians(trials[test].T)
         count = np.arange(1, len(order) + 1)
         own = products[np.ix_(order, order)].cumsum(axis=0).cumsum(axis=1).diagonal() / count**2
         distance = own - 2 * np.cumsum((trials @ target)[order]) / count + target @ target
@@ -47,7 +45,7 @@ def _exact(epochs: np.ndarray, channels: tuple[str, ...], seed: int) -> np.ndarr
     votes = np.mean(np.ptp(epochs, axis=2) > limits, axis=1)
     error = np.zeros(len(CONSENSUS))
     for train, test in KFold(FOLDS).split(epochs):
-        target = _median(epochs[test])
+        target = row_medians(epochs[test].T).T
         for index, share in enumerate(CONSENSUS):
             good = train[votes[train] < share]
             miss = epochs[good].mean(axis=0) - target if len(good) else np.inf

@@ -6,10 +6,14 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import least_squares
 
 from eegdr_lib.engine import run_alone
-from eegdr_lib.fitting import plain, reference
+from eegdr_lib.fitting import kernels, plain, reference
+from eegdr_lib.fitting.fit import TABLE_SIZES
+from eegdr_lib.fitting.kernels import UNSTABLE
 from eegdr_lib.fitting.objective import CompiledObjective
+from eegdr_lib.fitting.table import prior_table
 from eegdr_lib.models.registry import get_model
 from eegdr_lib.spectra import BANDS, FREQS, log_z
 
@@ -25,13 +29,30 @@ def _by_pycma(name: str, compiled_loss: bool, psd: np.ndarray) -> float:
     return 1 - loss(reference.minimise(searched, np.full(len(model.parameters), 0.5), seed=0))
 
 
+def _by_scipy(objective: CompiledObjective, psd: np.ndarray) -> float:
+    shape = log_z(psd)
+    problem = objective.problem
+    curve = np.empty(len(problem.freqs), np.float32)
+    scratch = kernels.workspace(len(curve), len(problem.low))
+    target = objective.targets(shape[None])[0]
+
+    def residuals(position: np.ndarray) -> np.ndarray:
+        stable = kernels.shape(problem, position, curve, scratch)
+        return (curve - target).astype(float) + (not stable) * UNSTABLE
+
+    start = prior_table(objective.model, tuple(FREQS), TABLE_SIZES["lm"]).nearest(shape[None])[0]
+    found = least_squares(residuals, start, bounds=(0, 1), ftol=1e-3, diff_step=1e-3)
+    return 1 - 2 * found.cost / len(shape)
+
+
 def baseline_fit(name: str, compiled_loss: bool = False) -> Fit:
     """A fit of one spectrum at a time, as one would first write it.
 
     Parameters
     ----------
-    name : {"ctm", "jansen_rit", "hopf", "specparam"}
+    name : {"ctm", "jansen_rit", "hopf", "specparam", "scipy"}
         The first two use pycma from the middle of the box, with tolfun 1e-4 and 600 iterations.
+        "scipy" is its `least_squares` on our compiled corticothalamic loss, from our start.
     compiled_loss : bool
         Give pycma our compiled loss in place of one in NumPy.
 
@@ -43,6 +64,7 @@ def baseline_fit(name: str, compiled_loss: bool = False) -> Fit:
     others = {
         "hopf": lambda psd: plain.hopf_by_loop(log_z(psd), FREQS, BANDS),
         "specparam": lambda psd: reference.fit_specparam(psd, FREQS)[2],
+        "scipy": partial(_by_scipy, CompiledObjective(get_model("ctm"), FREQS)),
     }
     fit = others.get(name, partial(_by_pycma, name, compiled_loss))
     return lambda spectra: np.array([fit(psd) for psd in spectra])
@@ -50,11 +72,11 @@ def baseline_fit(name: str, compiled_loss: bool = False) -> Fit:
 
 def _timed(fit: Fit, psd: np.ndarray) -> tuple[float, np.ndarray]:
     """Spectra per second, over at least a second, and each one's R²."""
-    run_alone(fit, psd[:1])
+    fit(psd[:1])
     started = time.perf_counter()
     count = 0
     while time.perf_counter() - started < 1:
-        r2 = run_alone(fit, psd)
+        r2 = fit(psd)
         count = count + len(psd)
     return count / (time.perf_counter() - started), r2
 
@@ -76,8 +98,8 @@ def race(cases: dict[str, tuple[Fit, Fit]], psd: np.ndarray, n_baseline: int) ->
         The rows of speed.csv; rates are spectra per second.
     """
     some = np.unique(np.linspace(0, len(psd) - 1, n_baseline).astype(int))
-    fast = {fit: _timed(fit, psd) for fit in dict.fromkeys(fit for fit, _ in cases.values())}
-    slow = {fit: _timed(fit, psd[some]) for fit in dict.fromkeys(fit for _, fit in cases.values())}
+    fast = {fit: run_alone(partial(_timed, fit), psd) for fit in dict.fromkeys(fit for fit, _ in cases.values())}
+    slow = {fit: run_alone(partial(_timed, fit), psd[some]) for fit in dict.fromkeys(fit for _, fit in cases.values())}
     rows = []
     for case, (fit, baseline) in cases.items():
         (rate, r2), (slow_rate, slow_r2) = fast[fit], slow[baseline]

@@ -7,6 +7,7 @@ factor replaces the eigendecomposition, as batches of those are slow.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,27 +17,43 @@ FIRST_SIGMA = 0.08
 CHECK_EVERY = 10  # generations between stop tests, the only time that a GPU reports to the host
 
 
-class _Constants:
-    """Hansen's defaults for `d` parameters, with negative weights for the worse half."""
+class Constants(NamedTuple):
+    population: int
+    weights: np.ndarray
+    mu_eff: float
+    c_sigma: float
+    damping: float
+    c_path: float
+    c_one: float
+    c_mu: float
+    memory: float
+    expected_norm: float
 
-    def __init__(self, d: int) -> None:
-        self.population = 4 + int(3 * math.log(d))
-        raw = math.log((self.population + 1) / 2) - np.log(np.arange(1, self.population + 1))
-        good, bad = np.maximum(raw, 0), np.minimum(raw, 0)
-        mu = self.mu_eff = float(good.sum() ** 2 / (good**2).sum())
-        self.c_sigma = (mu + 2) / (d + mu + 5)
-        self.damping = 1 + 2 * max(0.0, math.sqrt((mu - 1) / (d + 1)) - 1) + self.c_sigma
-        self.c_path = (4 + mu / d) / (d + 4 + 2 * mu / d)
-        self.c_one = 2 / ((d + 1.3) ** 2 + mu)
-        self.c_mu = min(1 - self.c_one, 2 * (mu - 1.75 + 1 / mu) / ((d + 2) ** 2 + mu))
-        negative_mass = min(
-            1 + self.c_one / self.c_mu,
-            1 + 2 * bad.sum() ** 2 / (bad**2).sum() / (mu + 2),
-            (1 - self.c_one - self.c_mu) / (d * self.c_mu),
-        )
-        self.weights = good / good.sum() - negative_mass * bad / bad.sum()
-        self.memory = float(1 - self.c_one - self.c_mu * self.weights.sum())
-        self.expected_norm = math.sqrt(d) * (1 - 1 / (4 * d) + 1 / (21 * d**2))
+
+def constants(d: int) -> Constants:
+    """Hansen's defaults for `d` parameters, with negative weights for the worse half."""
+    population = 4 + int(3 * math.log(d))
+    raw = math.log((population + 1) / 2) - np.log(np.arange(1, population + 1))
+    good, bad = np.maximum(raw, 0), np.minimum(raw, 0)
+    mu = float(good.sum() ** 2 / (good**2).sum())
+    c_sigma = (mu + 2) / (d + mu + 5)
+    damping = 1 + 2 * max(0.0, math.sqrt((mu - 1) / (d + 1)) - 1) + c_sigma
+    c_path = (4 + mu / d) / (d + 4 + 2 * mu / d)
+    c_one = 2 / ((d + 1.3) ** 2 + mu)
+    c_mu = min(1 - c_one, 2 * (mu - 1.75 + 1 / mu) / ((d + 2) ** 2 + mu))
+    negative_mass = min(
+        1 + c_one / c_mu,
+        1 + 2 * bad.sum() ** 2 / (bad**2).sum() / (mu + 2),
+        (1 - c_one - c_mu) / (d * c_mu),
+    )
+    weights = good / good.sum() - negative_mass * bad / bad.sum()
+    memory = float(1 - c_one - c_mu * weights.sum())
+    norm = math.sqrt(d) * (1 - 1 / (4 * d) + 1 / (21 * d**2))
+    return Constants(population, weights, mu, c_sigma, damping, c_path, c_one, c_mu, memory, norm)
+
+
+def normal_draws(seed: int, generations: int, d: int) -> np.ndarray:
+    return np.random.default_rng(seed).standard_normal((generations, constants(d).population, d))
 
 
 @dataclass
@@ -60,7 +77,7 @@ class _Searches:
 
 
 def _advance(
-    s: _Searches, losses: Callable[..., Array], draws: Array, weights: Array, c: _Constants
+    s: _Searches, losses: Callable[..., Array], draws: Array, weights: Array, c: Constants
 ) -> None:
     xp = namespace(draws)
     d = draws.shape[1]
@@ -111,8 +128,8 @@ def minimise(
     """
     xp = namespace(starts)
     n, d = starts.shape
-    c = _Constants(d)
-    normal = np.random.default_rng(seed).standard_normal((max_iterations, c.population, d))
+    c = constants(d)
+    normal = normal_draws(seed, max_iterations, d)
     draws, weights, identity = (like(values, starts) for values in (normal, c.weights, np.eye(d)))
     mean = starts[:, None, :]
     loss = losses(mean, targets)[:, 0]

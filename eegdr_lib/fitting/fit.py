@@ -6,12 +6,11 @@ from functools import partial
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from eegdr_lib.arrays import Array, blocks, library_for, rows_that_fit, to_numpy
-from eegdr_lib.engine import available_cores, progress
+from eegdr_lib.engine import available_cores, one_thread, progress
 from eegdr_lib.errors import InputError, require_choice, require_range
-from eegdr_lib.fitting import cma, lm, reference
+from eegdr_lib.fitting import cma, cma_compiled, lm, reference
 from eegdr_lib.fitting.objective import ArrayObjective, CompiledObjective, best_objective
 from eegdr_lib.fitting.table import Table, prior_table
 from eegdr_lib.models.base import BrainModel
@@ -49,7 +48,11 @@ def fit_shapes(
     """Log-z spectra -> theta and R². `limits` are the tolerance and the most iterations."""
     starts = table.nearest(shapes)
     targets = objective.targets(shapes)
-    if optimiser == "cma":
+    if optimiser == "cma" and isinstance(objective, CompiledObjective):
+        d = starts.shape[1]
+        plan = cma.constants(d), cma.normal_draws(seed, limits[1], d), limits[0]
+        found = cma_compiled.minimise(objective.problem, starts, targets, *plan)
+    elif optimiser == "cma":
         found = cma.minimise(objective.losses, objective.xp.asarray(starts), targets, seed, *limits)
     elif optimiser == "lm" and isinstance(objective, CompiledObjective):
         found = lm.minimise(objective.problem, starts, targets, *limits)
@@ -140,7 +143,7 @@ def fit_spectra(
     at_once = min(1024 if has_kernel else 64, max(1, -(-len(usable) // cores)))
     at_once = rows_that_fit(objective.xp, bytes_per_row=600_000, on_cpu=at_once)
     batches = [usable[rows] for rows in blocks(len(usable), at_once)]
-    with threadpool_limits(1), ThreadPoolExecutor(cores) as threads:
+    with one_thread(), ThreadPoolExecutor(cores) as threads:
         size = TABLE_SIZES[optimiser] if has_kernel else _TABLE_WITHOUT_KERNEL
         table = prior_table(brain, tuple(freqs), size)
         limits = float(tolerance), int(max_iterations)

@@ -2,6 +2,11 @@
 
 A kernel writes log power over the grid, up to a constant, and says whether the model seems stable.
 It is passed as a value, so this code is compiled once and knows no model.
+
+A model may bring two more of the same signature, which return True:
+- kernel_slopes(theta, freqs, buffer, out) writes the derivatives of log power (n_params, grid).
+- kernel_margins(theta, freqs, out, work) follows the kernel's call on `work`. For MARGINS ways of
+  turning unstable, it writes one after the other a decay rate in 1/s and its derivatives.
 """
 
 from functools import cache
@@ -11,16 +16,26 @@ import numba
 import numpy as np
 
 from eegdr_lib.models.base import Kernel
-from eegdr_lib.simd import LEAN, compiled, f32, inlined, lean
+from eegdr_lib.simd import LEAN, RUN, compiled, f32, inlined, lean
+
+UNSTABLE = 10.0  # added to a loss, which is at most 4
+MARGINS = 2
+STEP = 2e-4  # of the finite differences: float32 noise stays under 1% of a slope
 
 
 class Problem(NamedTuple):
     kernel: Kernel
+    slopes: Kernel
+    margins: Kernel
     low: np.ndarray  # of the parameters
     span: np.ndarray
     freqs: np.ndarray
     mask: np.ndarray  # 1 where the grid has data
     n_bins: int
+
+
+def absent(theta: np.ndarray, freqs: np.ndarray, out: np.ndarray, work: np.ndarray) -> bool:
+    return False
 
 
 @cache
@@ -30,16 +45,17 @@ def compile_kernel(kernel: Kernel) -> Kernel:
 
 
 @compiled
-def workspace(n_freqs: int, n_params: int) -> tuple[np.ndarray, np.ndarray]:
+def workspace(n_freqs: int, n_params: int) -> tuple:
     """Scratch arrays for `shape`. The crossing count reads two zeros past the grid's end."""
-    return np.zeros((2, n_freqs + 8), np.float32), np.empty(n_params)
+    buffer = np.zeros(RUN * n_params, np.float32)
+    return np.zeros((2, n_freqs + 8), np.float32), np.empty(n_params), buffer
 
 
 @lean
 def level(problem: Problem, position: np.ndarray, out: np.ndarray, scratch: tuple) -> bool:
     """Write log power less its mean, at a position in the unit box; 0 where there is no data."""
-    kernel, low, span, freqs, mask, n_bins = problem
-    work, theta = scratch
+    kernel, _, _, low, span, freqs, mask, n_bins = problem
+    work, theta, _ = scratch
     for k in range(len(theta)):
         theta[k] = low[k] + span[k] * position[k]
     stable = kernel(theta, freqs, out, work)
@@ -58,6 +74,49 @@ def dot(one: np.ndarray, other: np.ndarray) -> f32:
     for i in range(len(one)):
         total += one[i] * other[i]
     return total
+
+
+@lean
+def slopes(
+    problem: Problem, position: np.ndarray, here: np.ndarray, out: np.ndarray, scratch: tuple
+) -> None:
+    """Of `level`, which is `here`, along each axis of the unit box: the first rows of `out`."""
+    _, theta, buffer = scratch
+    mask = problem.mask
+    for k in range(len(theta)):
+        theta[k] = problem.low[k] + problem.span[k] * position[k]
+    known = problem.slopes(theta, problem.freqs, buffer, out)
+    for k in range(len(theta)):
+        row, kept = out[k], position[k]
+        if known:
+            total = f32(0)
+            for i in range(len(row)):
+                total += row[i] if mask[i] else f32(0)
+            mean, span = total / f32(problem.n_bins), f32(problem.span[k])
+            for i in range(len(row)):
+                row[i] = (row[i] - mean) * span if mask[i] else f32(0)
+        else:
+            step = STEP if kept < 0.5 else -STEP
+            position[k] = kept + step
+            level(problem, position, row, scratch)
+            position[k] = kept
+            for i in range(len(row)):
+                row[i] = (row[i] - here[i]) * f32(1 / step)
+
+
+@lean
+def gram(rows: np.ndarray, out: np.ndarray) -> None:
+    """The lower triangle of rows @ rows.T. Both have an even number of rows."""
+    for k in range(0, len(rows), 2):
+        for j in range(0, k + 1, 2):
+            a, b, c, d = rows[k], rows[k + 1], rows[j], rows[j + 1]
+            ac = ad = bc = bd = f32(0)
+            for i in range(len(a)):
+                ac += a[i] * c[i]
+                ad += a[i] * d[i]
+                bc += b[i] * c[i]
+                bd += b[i] * d[i]
+            out[k, j], out[k, j + 1], out[k + 1, j], out[k + 1, j + 1] = ac, ad, bc, bd
 
 
 @lean
@@ -94,17 +153,23 @@ def shapes(
     return out, stable
 
 
+@lean
+def loss_at(
+    problem: Problem, position: np.ndarray, target: np.ndarray, out: np.ndarray, scratch: tuple
+) -> float:
+    stable = shape(problem, position, out, scratch)
+    loss = squared_distance(out, target) / problem.n_bins
+    return loss + UNSTABLE * (not stable) if loss < 5 else 2 * UNSTABLE
+
+
 @compiled
-def losses(
-    problem: Problem, positions: np.ndarray, targets: np.ndarray, penalty: float
-) -> np.ndarray:
-    """(fit, candidate, n_params), (fit, grid) -> (fit, candidate), plus `penalty` if unstable."""
+def losses(problem: Problem, positions: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """(fit, candidate, n_params), (fit, grid) -> (fit, candidate)."""
     result = np.empty(positions.shape[:2])
     out = np.empty(targets.shape[1], np.float32)
     scratch = workspace(len(out), len(problem.low))
     for fit in range(positions.shape[0]):
         for candidate in range(positions.shape[1]):
-            stable = shape(problem, positions[fit, candidate], out, scratch)
-            loss = squared_distance(out, targets[fit]) / problem.n_bins
-            result[fit, candidate] = loss + penalty * (not stable) if loss < 5 else 2 * penalty
+            position = positions[fit, candidate]
+            result[fit, candidate] = loss_at(problem, position, targets[fit], out, scratch)
     return result

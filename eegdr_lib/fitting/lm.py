@@ -2,14 +2,25 @@
 
 import numpy as np
 
-from eegdr_lib.fitting.kernels import Problem, dot, shape, squared_distance, workspace
-from eegdr_lib.simd import compiled, f32
+from eegdr_lib.fitting.kernels import (
+    MARGINS,
+    Problem,
+    dot,
+    gram,
+    level,
+    slopes,
+    workspace,
+)
+from eegdr_lib.simd import compiled, lean
 
-STEP = 2e-4  # of the finite differences: float32 noise stays under 1% of a slope
 TRIES = 8
+SLIDES = 3
+KEPT_SHARE = 0.6  # of a margin of stability, by each step: walls curve, and steps do not
+LEAST_MARGIN = 0.05  # /s
+STIFF = 1e4  # the curvature that holds a step to a wall
 
 
-@compiled
+@lean
 def solve(
     matrix: np.ndarray, damping: float, free: np.ndarray, x: np.ndarray, factor: np.ndarray
 ) -> None:
@@ -31,66 +42,111 @@ def solve(
         x[i] *= factor[i, i]
 
 
+@lean
+def _step(
+    x: np.ndarray, system: np.ndarray, damping: float, walls: np.ndarray, out: np.ndarray, scratch: tuple
+) -> None:
+    """Write the next position. `system` is the curvature, with the descent as its last row.
+
+    A step that would cross a face of the box, or one of the `walls` (margin, gradient), is solved
+    again to slide along it. Most best fits lie on such a wall.
+    """
+    matrix, factor, descent, free, met = scratch
+    d = len(x)
+    for k in range(d):
+        descent[k] = system[d, k]
+        free[k] = not ((x[k] <= 0 and descent[k] < 0) or (x[k] >= 1 and descent[k] > 0))
+        for j in range(k + 1):
+            matrix[k, j] = system[k, j]
+    for wall in range(len(walls)):
+        met[wall] = False
+    for _ in range(SLIDES):
+        for k in range(d):
+            out[k] = descent[k]
+        solve(matrix, damping, free, out, factor)
+        changed = False
+        for wall in range(len(walls)):
+            margin, normal = walls[wall, 0], walls[wall, 1:]
+            allowed = min(max(KEPT_SHARE * margin, LEAST_MARGIN) - margin, LEAST_MARGIN)
+            along, length = 0.0, 1e-20
+            for k in range(d):
+                along, length = along + normal[k] * out[k], length + normal[k] ** 2
+            if along < allowed and not met[wall]:
+                met[wall] = changed = True
+                for k in range(d):
+                    descent[k] += STIFF / length * allowed * normal[k]
+                    for j in range(k + 1):
+                        matrix[k, j] += STIFF / length * normal[k] * normal[j]
+        for k in range(0 if changed else d):
+            allowed = min(1.0, max(0.0, x[k] + out[k])) - x[k]
+            if abs(allowed - out[k]) > 0.01:
+                changed = True
+                matrix[k, k] += STIFF
+                descent[k] += STIFF * allowed
+        if not changed:
+            break
+    for k in range(d):
+        out[k] = min(1.0, max(0.0, x[k] + out[k]))
+
+
+@lean
+def _loss(problem: Problem, curve: np.ndarray, target: np.ndarray) -> float:
+    """Between a `level`, once z-scored, and a log-z target."""
+    return 2 - 2 * dot(curve, target) / np.sqrt(dot(curve, curve) * problem.n_bins + 1e-20)
+
+
 @compiled
 def minimise(
     problem: Problem, starts: np.ndarray, targets: np.ndarray, tolerance: float, max_iterations: int
 ) -> np.ndarray:
     """Positions (fit, d). A step is taken only if it lowers the loss and seems stable."""
     positions = starts.copy()
-    d = starts.shape[1]
-    size = targets.shape[1]
-    n_bins = problem.n_bins
-    scratch = workspace(size, d)
-    jacobian = np.empty((d, size), np.float32)
-    curves = np.empty((3, size), np.float32)
-    current, trial, residual = curves[0], curves[1], curves[2]
-    hessian = np.empty((d, d))
-    factor = np.empty((d, d))
-    free = np.empty(d, np.bool_)
-    descent = np.empty(d)
-    moved = np.empty(d)
+    d, size = starts.shape[1], targets.shape[1]
+    scratch = work, theta, buffer = workspace(size, d)
+    rows = np.zeros((d + 2 + d % 2, size), np.float32)
+    current, target, trial = rows[d], rows[d + 1], np.empty(size, np.float32)
+    products, system = np.empty((len(rows), len(rows))), np.empty((d + 1, d))
+    walls, moved = np.empty((MARGINS, d + 1)), np.empty(d)
+    room = np.empty((d, d)), np.empty((d, d)), np.empty(d), np.empty(d, np.bool_), np.empty(MARGINS, np.bool_)
     for fit in range(len(positions)):
         x = positions[fit]
-        target = targets[fit]
-        shape(problem, x, current, scratch)
-        loss = squared_distance(current, target) / n_bins
-        damping = 0.03
-        slow_steps = 0
+        for i in range(size):
+            target[i] = targets[fit, i]
+        level(problem, x, current, scratch)
+        loss = _loss(problem, current, target)
+        damping, slow_steps, n_walls = 0.03, 0, 0
         for _ in range(max_iterations):
-            for i in range(size):
-                residual[i] = target[i] - current[i]
+            if problem.margins(theta, problem.freqs, buffer, work):
+                n_walls = MARGINS
+                for wall in range(MARGINS):
+                    for k in range(d + 1):
+                        unit = problem.span[k - 1] if k else 1.0
+                        walls[wall, k] = buffer[wall * (d + 1) + k] * unit
+            slopes(problem, x, current, rows, scratch)
+            gram(rows, products)
+            # Z-scoring takes out of each slope its part along the curve.
+            square = products[d, d] + 1e-20
             for k in range(d):
-                column = jacobian[k]
-                here = x[k]
-                step = STEP if here < 0.5 else -STEP
-                x[k] = here + step
-                shape(problem, x, column, scratch)
-                x[k] = here
-                for i in range(size):
-                    column[i] = (column[i] - current[i]) * f32(1 / step)
-                descent[k] = dot(column, residual) / n_bins
-                free[k] = not ((here <= 0 and descent[k] < 0) or (here >= 1 and descent[k] > 0))
+                along = products[d, k] / square
+                descent = products[d + 1, k] - along * products[d + 1, d]
+                system[d, k] = descent / np.sqrt(square * problem.n_bins)
                 for j in range(k + 1):
-                    hessian[k, j] = dot(column, jacobian[j]) / n_bins
+                    system[k, j] = (products[k, j] - along * products[d, j]) / square
             gain = 0.0
             for _ in range(TRIES):
-                for k in range(d):
-                    moved[k] = descent[k]
-                solve(hessian, damping, free, moved, factor)
-                for k in range(d):
-                    moved[k] = min(1.0, max(0.0, x[k] + moved[k]))
-                stable = shape(problem, moved, trial, scratch)
-                trial_loss = squared_distance(trial, target) / n_bins
-                if stable and trial_loss < loss:
+                _step(x, system, damping, walls[:n_walls], moved, room)
+                if level(problem, moved, trial, scratch):
+                    gain = loss - _loss(problem, trial, target)
+                if gain > 0:
                     for k in range(d):
                         x[k] = moved[k]
-                    gain = loss - trial_loss
-                    loss = trial_loss
+                    for i in range(size):
+                        current[i] = trial[i]
+                    loss -= gain
                     damping = max(damping / 4, 1e-5)
-                    current, trial = trial, current
                     break
-                damping *= 4
-            slow_steps = slow_steps + 1 if gain < tolerance / 3 else 0
-            if gain == 0 or slow_steps == 2:
+                damping *= 8
+            slow_steps = slow_steps + 1 if not gain > 3 * tolerance else 0
+            if not gain > 0 or slow_steps == 2:
                 break
     return positions

@@ -3,16 +3,15 @@
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
 from functools import lru_cache
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.ndimage
 import xarray as xr
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
-from eegdr_lib.arrays import blocks
-from eegdr_lib.engine import available_cores, progress
+from eegdr_lib.arrays import blocks, library_for
+from eegdr_lib.engine import available_cores, one_thread, progress
 from eegdr_lib.errors import InputError, require_choice, require_range
 from eegdr_lib.fitting.fit import check_spectra, retreat_to_stability, unfit_reasons
 from eegdr_lib.fitting.most_probable import MISFIT, MostProbable
@@ -50,37 +49,46 @@ def _pooling(freqs: np.ndarray) -> np.ndarray:
     return members / members.sum(axis=0)
 
 
-def _misfit(fitter: MostProbable, unknowns: np.ndarray, levels: np.ndarray) -> tuple:
+def _running_median(rows: np.ndarray) -> np.ndarray:
+    """Of five bins, mirrored at the ends. SciPy's is slow for so few."""
+    padded = np.pad(rows, [(0, 0), (2, 2)], "reflect")
+    a, b, c, d, e = (padded[:, k : k + rows.shape[1]] for k in range(5))
+    one = np.maximum(np.minimum(a, b), np.minimum(c, d))
+    two = np.minimum(np.maximum(a, b), np.maximum(c, d))
+    return np.clip(e, np.minimum(one, two), np.maximum(one, two))
+
+
+def _misfit(fitted: np.ndarray, levels: np.ndarray, noise: np.ndarray) -> tuple:
     """The residual's size beside the noise, after a running median has taken out narrow lines; and
     the share of the spectrum's variance that is neither fitted nor noise, lines included."""
-    residual = levels - fitter.levels(unknowns[:, :-1])[0] - unknowns[:, -1:]
-    smooth = scipy.ndimage.median_filter(residual, (1, 5), mode="mirror")
-    noise = noise_size(levels)
-    size = np.sqrt(np.mean(smooth**2, axis=1)) / np.hypot(noise, 3 * MISFIT)
+    residual = levels - fitted
+    size = np.sqrt(np.mean(_running_median(residual) ** 2, axis=1)) / np.hypot(noise, 3 * MISFIT)
     return size, (residual.var(axis=1) - noise**2) / levels.var(axis=1)
 
 
 @lru_cache(maxsize=8)
 def _prepared(
-    model: BrainModel, freqs: tuple[float, ...]
+    model: BrainModel, freqs: tuple[float, ...], xp: ModuleType
 ) -> tuple[MostProbable, np.ndarray, float]:
     """The fitter, and from its fits of simulations: the deviations that hold each quantity's truth
     in nine of ten, and the misfit that one in 200 exceeds."""
-    fitter = MostProbable(model, np.array(freqs))
+    fitter = MostProbable(model, np.array(freqs), xp)
     rng = np.random.default_rng(1)
     truth = fitter.draw(1500 if model.kernel else 200, rng)
 
-    def fitted(off: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def fitted(off: float) -> tuple[np.ndarray, ...]:
         levels = fitter.simulate(truth, rng, off)
         levels -= levels.mean(axis=1, keepdims=True)
-        return levels, *fitter.fit(levels)
+        noise = noise_size(levels)
+        return levels, noise, *fitter.fit(levels, noise)
 
     # A curvature cannot see what the model lacks, so allowing for all of it would widen every
     # interval alike.
-    _, found, sd = fitted(off=0.3)
+    _, _, found, sd = fitted(off=0.3)
     errors = np.abs(fitter.quantities(found) - fitter.quantities(truth))
-    levels, found, _ = fitted(off=1)
-    limit = float(np.quantile(_misfit(fitter, found, levels)[0], 0.995))
+    levels, noise, found, _ = fitted(off=1)
+    drawn = fitter.levels(found[:, :-1])[0] + found[:, -1:]
+    limit = float(np.quantile(_misfit(drawn, levels, noise)[0], 0.995))
     return fitter, np.quantile(errors / (sd + 1e-30), LEVEL, axis=0), limit
 
 
@@ -97,6 +105,8 @@ class MeasuredFitter:
         self.pooling = _pooling(freqs)
         self.grid = tuple(freqs @ self.pooling)
         self.network = None
+        # The network has torch's GPU, which is there without CuPy too.
+        self.device = "auto" if (estimator, device) == ("posterior", "cuda") else device
         if estimator == "posterior":
             from eegdr_lib.fitting.neural_posterior import trained_network  # loads torch
 
@@ -114,21 +124,23 @@ class MeasuredFitter:
     def __call__(self, psd: np.ndarray) -> xr.Dataset:
         """Of (n, freq), finite and above 0."""
         model = self.model
-        fitter, reach, limit = _prepared(model, self.grid)
+        fitter, reach, limit = _prepared(model, self.grid, library_for(self.device))
         d = fitter.n_params
         levels = np.log(
             psd if len(self.grid) == len(self.freqs) else np.array([p @ self.pooling for p in psd])
         )
         height = levels.mean(axis=1, keepdims=True)
         levels -= height
-        unknowns, sd = fitter.fit(levels)
+        noise = noise_size(levels)
+        unknowns, sd = fitter.fit(levels, noise)
         # Beyond these ends of the terms' ranges, too little of the brain is left to go by.
         outside = np.any(
             np.abs(unknowns[:, d + np.array([0, 1, 2, 4])] - [1, 1, 0, 1]) < 0.005, axis=1
         )
         reasons = np.full(len(psd), "", object)
         reasons[outside] = f"{_UNEXPLAINED}: muscle, noise or a filter is beyond its range"
-        size, share = _misfit(fitter, unknowns, levels)
+        drawn = fitter.levels(unknowns[:, :-1])[0] + unknowns[:, -1:]
+        size, share = _misfit(drawn, levels, noise)
         reasons[(size > limit) | (share > MAX_UNEXPLAINED)] = f"{_UNEXPLAINED}: it fits too badly"
 
         fit = xr.Dataset(
@@ -142,7 +154,7 @@ class MeasuredFitter:
             # The stable region is not convex, so a mean may lie just outside it.
             inside = retreat_to_stability(fitter.brain, model.to_unit(mean[:, :d]), unknowns[:, :d])
             starts = fitter.with_shifts(np.c_[inside, unknowns[:, d:-1]], levels)
-            unknowns = fitter.descend(starts, levels, d, 60)[0]
+            unknowns = fitter.descend(starts, levels, noise, d, 60)[0]
 
         for suffix, values in {"": mean, "_low": low, "_high": high}.items():
             fit[f"combination{suffix}"] = ("spectrum", "quantity"), values[:, d:]
@@ -193,7 +205,7 @@ def fit_measured(
     passes : int
         Of that training, over 25,600 new simulations each.
     device : {"auto", "cpu", "cuda"}
-        Where it is trained.
+        Where the fits run, with CuPy, and where the network is trained.
 
     Returns
     -------
@@ -218,10 +230,11 @@ def fit_measured(
     usable = np.flatnonzero(reasons == "")
     fitter = MeasuredFitter(brain, freqs[used], estimator, passes, device)
     # torch's thread count belongs to the whole process.
-    cores = available_cores() if estimator == "map" else 1
-    with threadpool_limits(1), ThreadPoolExecutor(cores) as threads:
+    cores = available_cores() if estimator == "map" and library_for(device) is np else 1
+    with one_thread(), ThreadPoolExecutor(cores) as threads:
         layout = fitter(1 / freqs[None, used]).isel(spectrum=[])
-        batches = [usable[rows] for rows in blocks(len(usable), 256)]
+        at_once = int(np.clip(-(-len(usable) // cores), 1, 512))
+        batches = [usable[rows] for rows in blocks(len(usable), at_once)]
         fits = threads.map(lambda rows: fitter(spectra[rows][:, used].astype(float)), batches)
         parts = list(progress(fits, brain.name, len(batches)))
     fit = xr.concat([layout, *parts], "spectrum").assign_coords(spectrum=usable)

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eegdr_lib.fitting.kernels import Problem, dot, level, workspace
-from eegdr_lib.fitting.lm import STEP, TRIES, solve
+from eegdr_lib.fitting.kernels import Problem, gram, level, slopes, workspace
+from eegdr_lib.fitting.lm import TRIES, solve
 from eegdr_lib.simd import compiled, exp, f32, lean, log
 
 DEGREES = 4.0  # of freedom: narrow lines then hardly steer a fit
 SHARED_BINS = 2.0  # neighbouring bins are correlated, and count as about half as many
+FIRST_DAMPING = 100.0
+SMALL_GAIN = 0.03  # of the loss; two such steps in a row end a search
 
 
 class Measurement(NamedTuple):
@@ -72,23 +74,22 @@ def _slopes(
     jacobian: np.ndarray,
     scratch: tuple,
 ) -> None:
-    """Of the log spectrum, from unknown `first` on, times the root of each bin's weight."""
+    """Of the log spectrum, from unknown `first` on, and then the residual; each times
+    the root of its bin's weight."""
     d, size = len(problem.low), rows.shape[1]
     brain, residual, sources, above, below = rows[0], rows[1], rows[2], rows[3], rows[4]
-    share, root = rows[5], jacobian[d + 5]
+    root, share = jacobian[d + 5], jacobian[d + 6]
     for i in range(size):
         variance = f32(DEGREES * scale**2) + residual[i] * residual[i]
         root[i] = problem.mask[i] * np.sqrt(f32((DEGREES + 1) / SHARED_BINS) / variance)
     for i in range(size):
-        share[i] = root[i] * exp(brain[i]) / sources[i] * f32(1 / STEP)
+        share[i] = root[i] * exp(brain[i]) / sources[i]
+    if not first:
+        slopes(problem, x, brain, jacobian, scratch)
     for k in range(first, d):
-        here, column = x[k], jacobian[k]
-        sign = f32(1) if here < 0.5 else f32(-1)
-        x[k] = here + sign * STEP
-        level(problem, x, column, scratch)
-        x[k] = here
+        column = jacobian[k]
         for i in range(size):
-            column[i] = sign * share[i] * (column[i] - brain[i])
+            column[i] *= share[i]
     muscle = f32(m.span[0]) * exp(f32(m.low[0] + m.span[0] * x[d]))
     floor = f32(m.span[1]) * exp(f32(m.low[1] + m.span[1] * x[d + 1]))
     corner = f32(2 * m.span[2]) * exp(f32(m.low[3] + m.span[3] * x[d + 3]))
@@ -128,8 +129,9 @@ def minimise(
     losses = np.empty(fits)
     curvatures = np.zeros((fits, n, n))
     scratch = workspace(size, len(problem.low))
-    current, trial = np.empty((6, size), np.float32), np.empty((6, size), np.float32)
-    jacobian = np.zeros((n, size), np.float32)
+    current, trial = np.empty((5, size), np.float32), np.empty((5, size), np.float32)
+    jacobian = np.zeros((n + 2 - n % 2, size), np.float32)
+    products = np.empty((len(jacobian), len(jacobian)))
     factor = np.empty((n, n))
     descent, moved = np.zeros(n), np.zeros(n)
     free = np.zeros(n, np.bool_)
@@ -137,20 +139,22 @@ def minimise(
         x, target, hessian = found[fit], targets[fit], curvatures[fit]
         level(problem, x, current[0], scratch)
         loss = _loss(problem, m, x, target, scales[fit], current)
-        damping = 100.0
+        damping = FIRST_DAMPING
         slow_steps = 0
         for _ in range(iterations):
             _slopes(problem, m, x, scales[fit], current, first, jacobian, scratch)
+            gram(jacobian, products)
             for k in range(first, n):
-                descent[k] = dot(jacobian[k], current[5]) - m.precision[k] * (x[k] - m.centre[k])
+                descent[k] = products[n, k] - m.precision[k] * (x[k] - m.centre[k])
                 stuck = (x[k] <= 0 and descent[k] < 0) or (x[k] >= 1 and descent[k] > 0)
                 free[k] = k == n - 1 or not stuck
                 for j in range(first, k + 1):
-                    hessian[k, j] = dot(jacobian[k], jacobian[j])
+                    hessian[k, j] = products[k, j]
                 hessian[k, k] += m.precision[k]
             gain = 0.0
             for _ in range(TRIES):
-                moved[:] = descent
+                for k in range(n):  # assigning slices takes seconds to compile
+                    moved[k] = descent[k]
                 solve(hessian, damping, free, moved, factor)
                 for k in range(n):
                     moved[k] = (
@@ -159,13 +163,14 @@ def minimise(
                 if level(problem, moved, trial[0], scratch) or first:
                     gain = loss - _loss(problem, m, moved, target, scales[fit], trial)
                 if gain > 0:
-                    x[:] = moved
+                    for k in range(n):
+                        x[k] = moved[k]
                     loss -= gain
                     damping = max(damping / 4, 0.1)
                     current, trial = trial, current
                     break
                 damping *= 5
-            slow_steps = slow_steps + 1 if not gain > 0.03 else 0
+            slow_steps = slow_steps + 1 if not gain > SMALL_GAIN else 0
             if not gain > 0 or slow_steps == 2:
                 break
         losses[fit] = loss

@@ -10,11 +10,11 @@ import numpy as np
 
 from eegdr_lib.arrays import Array, blocks, like, namespace
 from eegdr_lib.fitting import kernels
+from eegdr_lib.fitting.kernels import UNSTABLE
 from eegdr_lib.models.base import BrainModel
 from eegdr_lib.models.corticothalamic import NEAR_ZERO
+from eegdr_lib.simd import BLOCK
 from eegdr_lib.spectra import log_z
-
-UNSTABLE = 10.0  # added to a loss, which is at most 4
 
 
 class ArrayObjective:
@@ -59,17 +59,18 @@ class ArrayObjective:
 class CompiledObjective(ArrayObjective):
     def __init__(self, model: BrainModel, freqs: np.ndarray) -> None:
         super().__init__(model, freqs)
-        # The winding count needs 0 to 45 Hz whatever is fitted, and vectors want multiples of 32.
+        # The winding count needs 0 to 45 Hz whatever is fitted, and vectors want whole blocks.
         needed = np.r_[NEAR_ZERO, np.arange(0.25, 45.1, 0.25)]
         gaps = np.abs(needed[:, None] - freqs).min(axis=1) > 0.15
         grid = np.union1d(needed[gaps | (needed < freqs[0])], freqs)
         self.bins = np.searchsorted(grid, freqs)
-        grid = np.r_[grid, grid[-1] + 0.5 * np.arange(1, -len(grid) % 32 + 1)].astype(np.float32)
+        grid = np.r_[grid, grid[-1] + 0.5 * np.arange(1, -len(grid) % BLOCK + 1)].astype(np.float32)
         mask = np.zeros_like(grid)
         mask[self.bins] = 1
         low, high = model.bounds.T.copy()
-        kernel = kernels.compile_kernel(model.kernel)
-        self.problem = kernels.Problem(kernel, low, high - low, grid, mask, len(freqs))
+        own = model.kernel, model.kernel_slopes, model.kernel_margins
+        kernel, slopes, margins = (kernels.compile_kernel(k or kernels.absent) for k in own)
+        self.problem = kernels.Problem(kernel, slopes, margins, low, high - low, grid, mask, len(freqs))
 
     def targets(self, shapes: np.ndarray) -> np.ndarray:
         padded = np.zeros((len(shapes), len(self.problem.freqs)), np.float32)
@@ -77,10 +78,10 @@ class CompiledObjective(ArrayObjective):
         return padded
 
     def losses(self, positions: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        return kernels.losses(self.problem, np.ascontiguousarray(positions), targets, UNSTABLE)
+        return kernels.losses(self.problem, np.ascontiguousarray(positions), targets)
 
     def shapes(self, positions: np.ndarray) -> np.ndarray:
-        return kernels.shapes(self.problem, np.ascontiguousarray(positions))[0][:, self.bins]
+        return kernels.shapes(self.problem, np.ascontiguousarray(positions), True)[0][:, self.bins]
 
     def levels(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         level, stable = kernels.shapes(self.problem, np.ascontiguousarray(positions), False)

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from eegdr_lib.fitting.hopf_grid import grid
-from eegdr_lib.fitting.objective import UNSTABLE
-from eegdr_lib.models import corticothalamic as ctm
+from eegdr_lib.fitting.kernels import UNSTABLE
+from eegdr_lib.models import corticothalamic_kernels as ctm
 from eegdr_lib.models.base import BrainModel
+from eegdr_lib.models.corticothalamic import NEAR_ZERO
 from eegdr_lib.spectra import in_band
 
 _ORDERS = np.arange(-10, 11) ** 2
@@ -18,7 +19,7 @@ _SKULL = np.exp(-_K_SQUARED / ctm.SKULL_CUTOFF**2)
 def ctm_over_all_modes(theta: np.ndarray, freqs: np.ndarray) -> tuple[np.ndarray, bool]:
     """One spectrum from all 441 modes, and stability from the phase of Q on the same grid."""
     g_ee, g_ei, g_ese, g_esre, g_srs, alpha, beta, t0 = theta
-    below = np.r_[ctm.NEAR_ZERO, 0.25, 0.5, 0.75]
+    below = np.r_[NEAR_ZERO, 0.25, 0.5, 0.75]
     iw = 2j * np.pi * np.r_[below, freqs]
     synapse = 1 / ((1 - iw / alpha) * (1 - iw / beta))
     thalamus = 1 - synapse**2 * g_srs

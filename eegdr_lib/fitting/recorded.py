@@ -6,6 +6,7 @@ terms. The gain only shifts the log spectrum, so it is not part of a point.
 
 import numpy as np
 
+from eegdr_lib.arrays import row_medians
 from eegdr_lib.fitting.objective import best_objective
 from eegdr_lib.fitting.table import draw_stable
 from eegdr_lib.models import measurement
@@ -94,5 +95,5 @@ def noise_size(levels: np.ndarray) -> np.ndarray:
     do so less, but share noise: with Hann windows, their differences show only 0.57 of it.
     """
     apart = np.hstack([np.diff(levels[:, start::2], 4) for start in (0, 1)])
-    sizes = [np.median(np.abs(each), axis=1) for each in (apart, np.diff(levels, 4) / 0.57)]
+    sizes = [row_medians(np.abs(each)) for each in (apart, np.diff(levels, 4) / 0.57)]
     return 1.4826 / np.sqrt(70) * np.minimum(*sizes)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -10,10 +10,13 @@ from eegdr_lib.arrays import blocks
 from eegdr_lib.errors import InputError
 from eegdr_lib.fitting.objective import ArrayObjective, best_objective
 from eegdr_lib.models.base import BrainModel
+from eegdr_lib.simd import compiled, f32
 from eegdr_lib.spectra import FREQS
 
 COMPONENTS = 32
 _ROWS = 32
+_CELLS = 1000
+_CELLS_SEARCHED = 40
 
 
 def draw_stable(model: BrainModel, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -30,6 +33,24 @@ def draw_stable(model: BrainModel, n: int, rng: np.random.Generator) -> np.ndarr
     return np.concatenate(found)[:n]
 
 
+@compiled
+def _search(
+    coded: np.ndarray, near: np.ndarray, starts: np.ndarray, members: np.ndarray, codes: np.ndarray, found: np.ndarray
+) -> None:
+    heights = np.empty(found.shape[1], np.float32)
+    for row in range(len(found)):
+        for part in range(len(heights)):
+            heights[part], found[row, part] = -np.inf, part
+        own = coded[row]
+        for cell in near[row]:
+            for place in range(starts[cell], starts[cell + 1]):
+                height, part = f32(0), np.uint32(members[place]) % np.uint32(len(heights))
+                for k in range(len(own)):
+                    height += own[k] * codes[place, k]
+                if height > heights[part]:
+                    heights[part], found[row, part] = height, members[place]
+
+
 @dataclass(frozen=True)
 class Table:
     """Model spectra are smooth, so a few principal components stand in for the bins."""
@@ -38,18 +59,45 @@ class Table:
     basis: np.ndarray  # (n_freqs, component)
     codes: np.ndarray  # (component, entry)
 
-    def correlations(self, shapes: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """Of log-z spectra with every entry, a few rows at a time. The loss is 2 - 2 r."""
+    def _coded(self, shapes: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         for rows in blocks(len(shapes), _ROWS):
             # One shape of product for any batch, because BLAS rounds differently for others.
             padded = np.zeros((_ROWS, shapes.shape[1]), np.float32)
             padded[: rows.stop - rows.start] = shapes[rows]
-            yield rows, (padded @ self.basis @ self.codes)[: rows.stop - rows.start]
+            yield rows, padded @ self.basis
+
+    def correlations(self, shapes: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Of log-z spectra with every entry, a few rows at a time. The loss is 2 - 2 r."""
+        for rows, coded in self._coded(shapes):
+            yield rows, (coded @ self.codes)[: rows.stop - rows.start]
+
+    @cached_property
+    def _cells(self) -> tuple[np.ndarray, ...]:
+        """The first entries each gather those nearest to them: their codes, where each cell
+        starts, and its members with their codes."""
+        codes = self.codes.T.copy()
+        centres = codes[:_CELLS]
+        halves = np.sum(centres**2, axis=1) / 2
+        scores = (codes[rows] @ centres.T - halves for rows in blocks(len(codes), 1024))
+        cell = np.concatenate([own.argmax(axis=1) for own in scores])
+        members = np.argsort(cell, kind="stable")
+        starts = np.searchsorted(cell[members], np.arange(len(centres) + 1))
+        return centres.T.copy(), starts, members, codes[members]
+
+    def best(self, shapes: np.ndarray, parts: int = 1) -> np.ndarray:
+        """(n, part): for each log-z spectrum, the best entry in each of so many random parts of
+        the table, among the cells whose centres fit best."""
+        centres, *cells = self._cells
+        found = np.empty((len(shapes), parts), int)
+        count = min(_CELLS_SEARCHED, centres.shape[1])
+        for rows, coded in self._coded(shapes):
+            near = np.argpartition(-coded @ centres, count - 1, axis=1)[:, :count].copy()
+            _search(coded, near, *cells, found[rows])
+        return found
 
     def nearest(self, shapes: np.ndarray) -> np.ndarray:
-        """The position (n, n_params) of the entry that best fits each log-z spectrum."""
-        entries = [r.argmax(axis=1) for _, r in self.correlations(shapes)]
-        return self.positions[np.concatenate(entries)]
+        """The position (n, n_params) of the best entry."""
+        return self.positions[self.best(shapes)[:, 0]]
 
 
 def make_table(model: BrainModel, freqs: np.ndarray, positions: np.ndarray) -> Table:

@@ -51,10 +51,15 @@ class BrainModel(ABC):
     parameters: tuple[Parameter, ...]
     measured_bounds: ClassVar[dict[str, tuple[float, float]]] = {}  # the defaults of `fit_measured`
     kernel: ClassVar[Any] = None
+    # Two more that may come with a kernel; `fitting.kernels` says what they write.
+    kernel_slopes: ClassVar[Any] = None
+    kernel_margins: ClassVar[Any] = None
 
     def __init_subclass__(cls) -> None:
         # Compiled code describes the class that it was written for, and not a changed heir.
-        cls.kernel = staticmethod(cls.kernel) if cls.kernel and "kernel" in vars(cls) else None
+        for name in ("kernel", "kernel_slopes", "kernel_margins"):
+            own = getattr(cls, name) if name in vars(cls) else None
+            setattr(cls, name, own and staticmethod(own))
         if "surely_stable" not in vars(cls):
             cls.surely_stable = BrainModel.surely_stable  # type: ignore[method-assign]
 

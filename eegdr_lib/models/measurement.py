@@ -22,7 +22,7 @@ def muscle_shape(freqs: Array) -> Array:
 
 def filters(freqs: Array, corner: Array, order: Array, slow: Array) -> Array:
     """The share of power that the low-pass and the high-pass let through."""
-    return 1 / (1 + (freqs / corner) ** (2 * order)) * freqs**4 / (freqs**4 + slow**4)
+    return freqs**4 / ((1 + (freqs / corner) ** (2 * order)) * (freqs**4 + slow**4))
 
 
 def measure(power: Array, terms: Array, freqs: Array) -> Array:

@@ -1,26 +1,29 @@
-# Chapters run in this order. An `optional` one runs only when it is asked for. Chapters that share a
-# `source` leave out the cells that are tagged only-<another chapter>.
+# Chapters run in this order, but side by side where `after` names all that one needs; then `long`
+# ones start first. An `optional` one runs only when it is asked for. Chapters that share a `source`
+# leave out the cells that are tagged only-<another chapter>.
 format: jb-book
 root: book/index
 parts:
   - caption: Data and methods
     chapters:
       - file: notebooks/preprocessing
-      - file: notebooks/corticothalamic
-      - file: notebooks/amortised
-      - file: notebooks/jansen_rit
-      - file: notebooks/wong_wang
-      - file: notebooks/hopf
-      - file: notebooks/measured
-      - file: notebooks/baselines
+      - {file: notebooks/corticothalamic, after: []}
+      - {file: notebooks/amortised, after: []}
+      - {file: notebooks/jansen_rit, after: []}
+      - {file: notebooks/wong_wang, after: []}
+      - {file: notebooks/hopf, after: []}
+      - {file: notebooks/measured, after: []}
+      - {file: notebooks/baselines, after: [], long: true}
   - caption: Results
     chapters:
-      - {file: notebooks/results_small, source: results}
-      - {file: notebooks/results_medium, source: results}
-      - file: notebooks/identifiability
-      - file: notebooks/confounds
-      - file: notebooks/robustness
-      - file: notebooks/groups
+      - file: notebooks/results_small
+        source: results
+        after: &methods [corticothalamic, amortised, jansen_rit, wong_wang, hopf, measured, baselines]
+      - {file: notebooks/results_medium, source: results, after: [results_small, *methods]}
+      - {file: notebooks/identifiability, after: [measured]}
+      - {file: notebooks/confounds, after: [results_small, *methods]}
+      - {file: notebooks/robustness, after: *methods}
+      - {file: notebooks/groups, after: [results_small, results_medium, identifiability, confounds, robustness, *methods]}
       - {file: notebooks/speed, optional: true}
       - file: book/recordings
       - file: book/methods

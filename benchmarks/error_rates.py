@@ -20,17 +20,23 @@ from eegdr_lib.evaluation import scores
 from eegdr_lib.evaluation.folds import fold_draws
 from eegdr_lib.evaluation.geometry import standardise
 from eegdr_lib.evaluation.linear import predict_linear
-from eegdr_lib.evaluation.validation import DRAWS, Fold, cross_validate, held_out_predictions
+from eegdr_lib.evaluation.validation import (
+    DRAWS,
+    Fold,
+    Lesson,
+    cross_validate,
+    held_out_predictions,
+)
 
 CLASSES = Task("label", ("a", "b"))
 NUMBER = Task("number")
 EPOCHS = 8  # of a simulated subject
 
 
-def mlp(fold: int, *data: np.ndarray) -> np.ndarray:
+def mlp(lessons: list[Lesson]) -> list[np.ndarray]:
     from eegdr_lib.evaluation.mlp import Search, predict_mlp
 
-    return predict_mlp(*data, Search(trials=1, passes=30, seed=0, device="cpu"))
+    return predict_mlp(lessons, Search(trials=1, passes=30, seed=0, device="cpu"))
 
 
 def folds(labels: pd.DataFrame, z, draws: int, seed: int) -> Iterator[Fold]:
@@ -67,8 +73,8 @@ def fresh_scores(labels: pd.DataFrame, z: np.ndarray, effect: float, readout: st
     found, people = {}, new_labels["subject"].to_numpy()
     for task in (CLASSES, NUMBER):
         data = standardise(z).astype("f4"), targets(labels, task)[0], labels["subject"].to_numpy()
-        predict = partial(mlp, 0) if readout == "mlp" else predict_linear
-        predicted = predict(*data, standardise(new, z), len(task.classes))
+        data = *data, standardise(new, z), len(task.classes)
+        predicted = mlp([Lesson(*data)])[0] if readout == "mlp" else predict_linear(*data)
         truth = targets(new_labels, task)[0]
         p = scores.Predictions(truth, predicted, truth, people, people, 0 * people)
         found |= {

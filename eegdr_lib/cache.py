@@ -5,7 +5,7 @@ Small results are files named by their key. A store with a fixed name carries it
 
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
@@ -15,12 +15,11 @@ import xarray as xr
 
 from eegdr_lib import storage
 from eegdr_lib.content import describe
-from eegdr_lib.engine import run_tasks, tell
+from eegdr_lib.engine import FORCE, run_tasks, tell
 
 Item = TypeVar("Item")
 Result: TypeAlias = xr.Dataset | pd.DataFrame
 
-FORCE = "EEGDR_FORCE"  # a file time in ns: whatever is older is computed again
 TRACE = "EEGDR_TRACE"  # a file in which a chapter lists what it uses, for `eegdr run`
 STEPS: dict[str, "Step"] = {}
 
@@ -66,7 +65,7 @@ class Step:
         suffix = f".v{version}.npz" if version > 1 else ".npz"
         return folder / f"{key(self.name, *inputs)}{suffix}"
 
-    def files(
+    def begin(
         self,
         folder: Path,
         inputs: Mapping[Item, list],
@@ -74,8 +73,10 @@ class Step:
         label: str = "",
         here: bool = False,
         if_killed: Callable[[Item], Result] | None = None,
-    ) -> dict[Item, Path]:
-        """The file of compute(item), for each item that `inputs` maps to all that it depends on.
+        alongside: bool = False,
+    ) -> Callable[[], dict[Item, Path]]:
+        """Returns what waits for the file of compute(item), for each item that `inputs` maps to
+        all that it depends on.
 
         What is missing is computed on the workers, or `here` if it hands out tasks of its own.
         """
@@ -88,14 +89,29 @@ class Step:
             if found := {item: file for item, file in older.items() if file.exists()}:
                 tell(f"{len(found)} stored results are stale: {self.staleness(version)}")
                 stale |= found
-        label = label or self.name
-        away = run_tasks(compute, todo, label, if_killed)
-        results = enumerate(map(compute, todo)) if here else away
-        for index, result in results:
-            storage.save_dataset(files[todo[index]], result)
-            if todo[index] in stale:
-                stale[todo[index]].unlink()
-        return files
+        if here:
+            results: Iterable = enumerate(map(compute, todo))
+        else:
+            results = run_tasks(compute, todo, label or self.name, if_killed, alongside)
+
+        def wait() -> dict[Item, Path]:
+            for index, result in results:
+                storage.save_dataset(files[todo[index]], result)
+                if todo[index] in stale:
+                    stale[todo[index]].unlink()
+            return files
+
+        return wait
+
+    def files(
+        self,
+        folder: Path,
+        inputs: Mapping[Item, list],
+        compute: Callable[[Item], Result],
+        **options: Any,
+    ) -> dict[Item, Path]:
+        """`begin`, and wait."""
+        return self.begin(folder, inputs, compute, **options)()
 
     def one(self, folder: Path, inputs: list, compute: Callable[[], Result]) -> Path:
         return self.files(folder, {0: inputs}, lambda _: compute(), here=True)[0]

@@ -32,6 +32,7 @@ Result = TypeVar("Result")
 JOBS = "EEGDR_JOBS"
 SCHEDULER = "EEGDR_SCHEDULER"
 PROGRESS = "EEGDR_PROGRESS"
+FORCE = "EEGDR_FORCE"  # a file time in ns: whatever is older is computed again
 LOCAL_CLUSTER = "EEGDR_LOCAL_CLUSTER"  # the workers that one `eegdr run` keeps for all its chapters
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 WORKER_PATIENCE = 30  # s
@@ -64,16 +65,22 @@ def _stream() -> TextIO:
 
 
 def tell(message: str) -> None:
-    print(message, file=_stream(), flush=True)
+    wipe = "\r\x1b[K" if _stream().isatty() else ""  # a bar may be on this line
+    print(f"{wipe}{message}\n", end="", file=_stream(), flush=True)
 
 
-def tell_from_worker(message: str) -> None:
-    """Workers show no bars, so a long task says now and then how far it is."""
-    if getattr(_here, "in_worker", False):
-        tell(message)
+def tell_how_far(what: str, numbers: range, done: int, seconds: float) -> None:
+    """Workers show no bars, so a long task tells its client now and then. It may yet end early."""
+    if client := getattr(_here, "client", ""):
+        from distributed import get_worker
+
+        left = tqdm.format_interval(seconds * (numbers[-1] - done) / (done - numbers[0] + 1))
+        get_worker().log_event(client, f"  {what} {done} of {numbers[-1]}: at most {left} left")
 
 
 def progress(items: Iterable[Item], description: str, total: int | None = None) -> Iterable[Item]:
+    """A bar with the time left, for what takes over a second. A log gets few lines of it."""
+    in_notebook = _stream() is sys.stderr and "ipykernel" in sys.modules
     return tqdm(
         items,
         desc=f"  {description}",
@@ -82,8 +89,8 @@ def progress(items: Iterable[Item], description: str, total: int | None = None) 
         leave=False,
         position=0,  # an inner bar takes the line of the outer, and needs no cursor codes
         delay=1,
-        mininterval=0.5 if _stream().isatty() else 15,
-        disable=getattr(_here, "in_worker", False),
+        mininterval=0.5 if _stream().isatty() else 2 if in_notebook else 15,
+        disable=bool(getattr(_here, "client", "")),
     )
 
 
@@ -112,9 +119,12 @@ def run_alone(function: Callable[[Item], Result], item: Item) -> Result:
             _return_free_memory()
 
 
-def _run_in_worker(function: Callable[[Item], Result], item: Item) -> Result:
-    _here.in_worker = True
+def _run_in_worker(
+    function: Callable[[Item], Result], item: Item, client: str, force: str
+) -> Result:
+    _here.client = client
     with _one_task:  # torch's seed and BLAS's thread limit belong to the whole process
+        os.environ[FORCE] = force
         return run_alone(function, item)
 
 
@@ -143,38 +153,57 @@ def run_tasks(
     items: Sequence[Item],
     description: str,
     if_killed: Callable[[Item], Result] | None = None,
+    alongside: bool = False,
 ) -> Iterator[tuple[int, Result]]:
-    """Yield (index, function(items[index])) as the tasks finish.
+    """(index, function(items[index])) as the tasks finish. Workers begin before any is asked for.
 
     For an item that kills its worker each time, if_killed(item) stands in; without it, all stops.
+    A lone task runs here, unless it is to run `alongside` others.
     """
     remote = os.environ.get(SCHEDULER, "")
     nested = getattr(_here, "in_task", False)
-    no_gain = available_cores() == 1 or len(items) == 1
+    no_gain = available_cores() == 1 or (len(items) == 1 and not alongside)
     if not items or nested or (no_gain and not remote):
-        for index, item in enumerate(progress(items, description)):
-            yield index, run_alone(function, item)
-        return
+        return _one_by_one(function, items, description)
+    client = connect(remote or os.environ.get(LOCAL_CLUSTER) or local_cluster(available_cores()))
+    about = client.id, os.environ.get(FORCE, "")
 
+    def submit(index: int) -> Any:
+        return client.submit(_run_in_worker, function, items[index], *about, pure=False)
+
+    pending = {submit(index): index for index in range(len(items))}
+    return _gathered(client, pending, submit, items, description, if_killed)
+
+
+def _one_by_one(function: Callable, items: Sequence, description: str) -> Iterator[tuple[int, Any]]:
+    for index, item in enumerate(progress(items, description)):
+        yield index, run_alone(function, item)
+
+
+def _gathered(
+    client: Any,
+    pending: dict,
+    submit: Callable,
+    items: Sequence,
+    description: str,
+    if_killed: Callable | None,
+) -> Iterator[tuple[int, Any]]:
     from distributed import KilledWorker
 
-    client = connect(remote or os.environ.get(LOCAL_CLUSTER) or local_cluster(available_cores()))
     _return_free_memory()  # of this process, which now only waits
     # When a worker dies, Dask also blames the tasks that waited on it. So each has another turn,
     # alone and with all the memory.
-    turns = [list(range(len(items)))]
-    for turn, indices in enumerate(turns):
-        pending = {
-            client.submit(_run_in_worker, function, items[i], pure=False): i for i in indices
-        }
+    turns: list[int | None] = [None]
+    for again in turns:
+        pending = pending if again is None else {submit(again): again}
         try:
             finishing = _as_they_finish(client, list(pending))
-            for future in progress(finishing, description, len(indices)):
+            for future in progress(finishing, description, len(pending)):
                 index = pending.pop(future)
                 if not isinstance(future.exception(), KilledWorker):
                     yield index, future.result()
-                elif not turn:
-                    turns.append([index])
+                elif again is None:
+                    turns.append(index)
                 elif if_killed:
                     yield index, if_killed(items[index])
                 else:
@@ -205,6 +234,7 @@ def connect(address: str) -> Any:
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address}: {error}") from error
     atexit.register(client.close)
+    client.subscribe_topic(client.id, lambda event: tell(event[1]))
     return client
 
 

@@ -6,9 +6,12 @@ import time
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from eegdr_lib import cache, engine
 from eegdr_lib.building import chapters, notebooks
+from eegdr_lib.building.estimate import estimate
+from eegdr_lib.building.lanes import Job, run_in_lanes
 from eegdr_lib.building.render import render
 from eegdr_lib.building.stamps import Stamp
 from eegdr_lib.data.cohort import Cohort
@@ -20,6 +23,9 @@ from eegdr_lib.locking import LOCK_FILE, locked
 from eegdr_lib.methods.registry import BENCHMARK, GROUPS, METHODS
 from eegdr_lib.settings import SETTINGS_FILE, Settings
 from eegdr_lib.study import Study
+
+if TYPE_CHECKING:
+    from eegdr_lib.building.kernel import Kernel
 
 
 def _absolute(path: str) -> str:
@@ -116,39 +122,49 @@ def _cohort_key(cohort: Cohort, folder: Path) -> str:
     return cache.key(cohort.root.name, cohort.describe(), content_fingerprints(readable, folder))
 
 
-def _start_workers(folder: Path) -> None:
+def _start_workers(folder: Path) -> dict[str, str]:
     """Once for all chapters, so that each need not wait for its own to import and compile."""
-    if engine.available_cores() > 1 and not os.environ.get(engine.SCHEDULER):
-        sys.path.append(str(folder / "notebooks"))  # workers import what the notebooks can
-        os.environ[engine.LOCAL_CLUSTER] = engine.local_cluster(engine.available_cores())
-        sys.path.pop()
+    if engine.available_cores() == 1 or os.environ.get(engine.SCHEDULER):
+        return {}
+    sys.path.append(str(folder / "notebooks"))  # workers import what the notebooks can
+    address = engine.local_cluster(engine.available_cores())
+    sys.path.pop()
+    return {engine.LOCAL_CLUSTER: address}
 
 
-def _run_chapter(folder: Path, chapter: str, parameters: dict, cohort: Cohort | None) -> None:
+def _plan(
+    folder: Path, chapter: str, parameters: dict, cohort: Cohort | None, force: str
+) -> Job | None:
+    """What runs the chapter, unless it need not run."""
     study = Study(folder)
     notebook, edited = notebooks.current(folder, chapter)
     if (group := chapter.removeprefix("results_")) in GROUPS and not study.methods(group):
         expected = any(METHODS[name].group == group for name in study.settings.methods)
         if not expected and study.methods():
             tell(f"{chapter}: skipped, as the study has no method of this group")
-            return
+            return None
     data = Path(parameters.get("data") or folder / "no data")
     given: list = [notebooks.text_fingerprint(notebook), parameters, str(folder)]
     if chapter == "preprocessing":
         given += [cohort and _cohort_key(cohort, folder), study.settings.tasks]
     given += _versions(sorted(data.rglob("*")) or [data])
     stamp = Stamp(folder, chapter)
-    reasons = ["it is forced"] if os.environ.get(cache.FORCE) else stamp.staleness()
+    reasons = ["it is forced"] if force else stamp.staleness()
     if not reasons and stamp.is_current(given):
         tell(f"{chapter}: up to date")
-        return
+        return None
     because = f", because {' and '.join(reasons)}" if reasons else ""
-    tell(f"{chapter}: running{' as you edited it' if edited else ''}{because}")
-    started = time.monotonic()
-    _start_workers(folder)
-    with stamp.tracing(given):
-        notebooks.execute(folder, chapter, notebook, parameters)
-    tell(f"{chapter}: done in {time.monotonic() - started:.0f} s")
+    environment = {cache.FORCE: force, **_start_workers(folder)}
+
+    def job(kernel: "Kernel") -> None:
+        tell(f"{chapter}: running{' as you edited it' if edited else ''}{because}")
+        started = time.monotonic()
+        with stamp.tracing(given) as trace:
+            kernel.environment = environment | {cache.TRACE: trace}
+            notebooks.execute(folder, chapter, notebook, parameters, kernel)
+        tell(f"{chapter}: done in {time.monotonic() - started:.0f} s")
+
+    return job
 
 
 def _point_out_old_pages(folder: Path) -> None:
@@ -194,9 +210,18 @@ def run(request: Namespace) -> Path:
         os.environ.update(engine.ONE_THREAD | {k: str(v) for k, v in shared.items() if v})
         (folder / LOCK_FILE).touch()  # the time of this run, by the clock of the study's disk
         started = str((folder / LOCK_FILE).stat().st_mtime_ns)
-        for chapter in chosen:
+        unsaid = settings.profile == "full"
+
+        def plan(chapter: str) -> Job | None:
+            nonlocal unsaid
             forced = request.force is not None and {chapter, "all"} & set(request.force or ["all"])
-            os.environ[cache.FORCE] = started if forced else ""
-            _run_chapter(folder, chapter, parameters[chapter], cohort)
+            job = _plan(folder, chapter, parameters[chapter], cohort, started if forced else "")
+            if job and unsaid:
+                unsaid = False
+                tell(estimate(Study(folder), cohort, parameters))
+            return job
+
+        plain = {c for c, (_, edited) in chosen.items() if c in chapters.BENCHMARK and not edited}
+        run_in_lanes(folder, list(chosen), plain, engine.available_cores(), plan)
         _point_out_old_pages(folder)
         return render(folder)

@@ -137,10 +137,10 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def read_json(path: Path, default: Any = None) -> Any:
-    if not path.exists():
-        return default
     try:
         return json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        return default
     except ValueError as error:
         raise InputError(f"{path} is damaged ({error}). Restore or delete it.") from error
 

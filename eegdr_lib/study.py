@@ -1,9 +1,8 @@
 """A study folder: what is stored where, and whether it is up to date."""
 
 import re
-import shutil
-from collections.abc import Callable, Container, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Container, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
@@ -18,8 +17,9 @@ from eegdr_lib import cache, storage
 from eegdr_lib.data.tasks import CONDITION, SESSION, Task
 from eegdr_lib.errors import InputError, require_choice
 from eegdr_lib.evaluation.folds import split_by, subject_folds
+from eegdr_lib.latents import begin_store, latent_store, shown, stored_latents
 from eegdr_lib.locking import locked
-from eegdr_lib.methods.registry import CONTROLS, METHODS, make_method
+from eegdr_lib.methods.registry import METHODS, make_method
 from eegdr_lib.models.base import BrainModel
 from eegdr_lib.settings import SETTINGS_FILE, Settings
 
@@ -32,7 +32,6 @@ if TYPE_CHECKING:
     from eegdr_lib.methods.base import Method
 
 Choice = TypeVar("Choice")
-_YOURS = " (yours)"
 _NO_EFFECT_ON_RESULTS = ("device",)
 
 
@@ -48,23 +47,6 @@ def _locate(path: Path) -> Path:
             f"eegdr run --chapters preprocessing --out {path}"
         )
     return path
-
-
-def _shown(name: str) -> str:
-    """A user's method may have the name of a control, and must not be taken for it."""
-    return name + _YOURS * (name in CONTROLS)
-
-
-def latent_store(folder: Path, name: str) -> Path:
-    return folder / f"latents/{name.removesuffix(_YOURS)}.zarr"
-
-
-def stored_latents(folder: Path) -> dict[str, dict[str, Any]]:
-    """The attributes of each latent store, up to date or not; built-in methods come first."""
-    found = sorted(store.stem for store in folder.glob("latents/[!.]*.zarr"))
-    names = [*(n for n in METHODS if n in found), *(n for n in found if n not in METHODS)]
-    records = {name: storage.store_attributes(latent_store(folder, name)) for name in names}
-    return {_shown(name): record for name, record in records.items() if record}
 
 
 def _require_new_name(name: str, taken: Container[str]) -> None:
@@ -291,28 +273,21 @@ class Study:
         return inputs
 
     def _store_latents(
-        self, name: str, method: "Method", settings: object, **about: str
-    ) -> xr.Dataset:
-        from eegdr_lib.methods.extraction import extract
-
-        store = latent_store(self.path, name)
-        record = method.step.record(settings, self.seed, self._latent_inputs(method.learns))
-        cache.trace("latents", name)
-        if not method.step.is_current(store / ".zattrs", record, name):
-            pieces = self.path / f"cache/{name}-{record['fingerprint']}"
-            labels = self.labels
-            subjects = pd.factorize(labels["subject"], sort=True)[0]
-            with locked(self.path):
-                epochs = self.path / "epochs.zarr"
-                result = extract(name, method, epochs, subjects, self.held_out, pieces)
-                result.coords["epoch_id"] = "epoch", labels["epoch_id"].to_numpy(object)
-                result.attrs |= record | about | {"simulated": self.epochs.attrs["simulated"]}
-                # By content too, so that what follows notices a forced run that changed them.
-                result.attrs["fingerprint"] = cache.key(record, result["z"].values)
-                with storage.atomic_directory(store) as scratch:
-                    storage.write_zarr(scratch, result)
-                shutil.rmtree(pieces)
-        return storage.open_store(store)
+        self, wanted: dict[str, tuple["Method", object, dict]]
+    ) -> dict[str, xr.Dataset]:
+        """By name: a method, the settings that its latents depend on, and what is said of it."""
+        missing = {}
+        for name, (method, settings, about) in wanted.items():
+            record = method.step.record(settings, self.seed, self._latent_inputs(method.learns))
+            cache.trace("latents", name)
+            if not method.step.is_current(latent_store(self.path, name) / ".zattrs", record, name):
+                missing[name] = method, record, about
+        with locked(self.path) if missing else nullcontext():
+            begun = [begin_store(self, n, *own, len(missing) > 1) for n, own in missing.items()]
+            # The first may take hours, and the others are stored while it runs.
+            for finish in [*begun[1:], *begun[:1]]:
+                finish()
+        return {name: storage.open_store(latent_store(self.path, name)) for name in wanted}
 
     def extract(self, name: str, **settings: object) -> xr.Dataset:
         """The latents of a built-in method, computed unless they are up to date.
@@ -328,13 +303,33 @@ class Study:
         xarray.Dataset
             As `latents`.
         """
-        method = make_method(name, **settings)
+        return self.extract_all({name: settings})[name]
+
+    def extract_all(self, settings: Mapping[str, Mapping[str, object]]) -> dict[str, xr.Dataset]:
+        """`extract` for several methods at once, so that one long training leaves no core idle.
+
+        Parameters
+        ----------
+        settings : {name: {setting: value}}
+            The workers take them in this order, so put the slowest first.
+
+        Returns
+        -------
+        {name: xarray.Dataset}
+        """
         known = {"channels": self.epochs["channel"].values.tolist(), "random_state": self.seed}
-        unset = method.get_params().keys() - settings.keys()
-        method.set_params(**{key: value for key, value in known.items() if key in unset})
-        recorded = {k: v for k, v in method.get_params().items() if k not in _NO_EFFECT_ON_RESULTS}
-        entry = METHODS[name]
-        return self._store_latents(name, method, recorded, family=entry.family, group=entry.group)
+        wanted: dict = {}
+        for name, own in settings.items():
+            method = make_method(name, **own)
+            unset = method.get_params().keys() - own.keys()
+            method.set_params(**{key: value for key, value in known.items() if key in unset})
+            kept = {k: v for k, v in method.get_params().items() if k not in _NO_EFFECT_ON_RESULTS}
+            wanted[name] = (
+                method,
+                kept,
+                {"family": METHODS[name].family, "group": METHODS[name].group},
+            )
+        return self._store_latents(wanted)
 
     def add_method(
         self,
@@ -367,8 +362,8 @@ class Study:
         """
         _require_new_name(name, METHODS)
         method = self._own_method(transformer, view, normalise, flatten)
-        group = "small" if view == "avg" else "medium"
-        return self._store_latents(name, method, cache.key(method), family="your own", group=group)
+        about = {"family": "your own", "group": "small" if view == "avg" else "medium"}
+        return self._store_latents({name: (method, cache.key(method), about)})[name]
 
     def _own_method(
         self, transformer: Any, view: str, normalise: bool, flatten: bool | None
@@ -406,7 +401,7 @@ class Study:
             z(fold, epoch, feature), and what else the method reports. `fold` has length 1
             unless the method learns.
         """
-        name = _shown(name)
+        name = shown(name)
         require_choice("method", name, [*METHODS, *stored_latents(self.path)])
         cache.trace("latents", name)
         if name not in self.current_latents():

@@ -23,15 +23,6 @@ from eegdr_lib import FREQS, plots
 from eegdr_lib.page import begin, show_table
 
 study = begin(study)
-training = {"passes": baseline_passes or study.by_profile(quick=20, full=100), "device": device}
-stores = {}
-
-
-def extract(*names, **settings):
-    """Compute those of the methods that the study compares."""
-    found = {name: study.extract(name, **settings) for name in names if study.wants(name)}
-    stores.update(found)
-    return found
 
 
 def show_examples(store, unit):
@@ -40,6 +31,24 @@ def show_examples(store, unit):
     panels = {f"Example {n}": {"held out": a, "rebuilt": b} for n, (a, b) in enumerate(pairs, 1)}
     plots.curves(FREQS, panels, "Frequency (Hz)", unit)
 
+
+# %% [markdown]
+# All are computed in one go, the slowest first, so that no core waits for a network. That includes
+# any encoder of the companion chapters that `--methods` names.
+
+# %%
+training = {"passes": baseline_passes or study.by_profile(quick=20, full=100), "device": device}
+spectral = {"size": latent_size}
+settings = {
+    "eegnet": {"size": eegnet_size, **training},
+    **dict.fromkeys(["vaeeg", "phase_ae", "lfads", "vq_codes"], training),
+    "psd_ae_avg": spectral | training,
+    **dict.fromkeys(["pca_avg", "pca_pc"], spectral),
+    **dict.fromkeys(["riemann", "c22", "specparam_avg", "bandpower_avg", "bandpower_pc"], {}),
+}
+stores = study.extract_all({name: own for name, own in settings.items() if study.wants(name)})
+if study.wants("psd_ae_pc"):  # with the network that psd_ae_avg has trained
+    stores["psd_ae_pc"] = study.extract("psd_ae_pc", **spectral, **training)
 
 # %% [markdown]
 # ## Principal components
@@ -51,8 +60,8 @@ def show_examples(store, unit):
 # $$ z = V\, \frac{x - \mu}{\sigma}. $$
 
 # %%
-if pca := extract("pca_avg", "pca_pc", size=latent_size):
-    first = next(iter(pca.values())).isel(fold=0)
+if pca := stores.get("pca_avg") or stores.get("pca_pc"):
+    first = pca.isel(fold=0)
     loadings = {f"pc{n}": curve for n, curve in enumerate(first["components"].values[:4], 1)}
     plots.curves(FREQS, {"": loadings}, "Frequency (Hz)", "Loading")
     shares = {"": first["explained_variance"].values[:30].cumsum()}
@@ -69,8 +78,7 @@ if pca := extract("pca_avg", "pca_pc", size=latent_size):
 # layers of 128 and 64 units into as many numbers as PCA has, and is trained to rebuild it.
 
 # %%
-if autoencoders := extract("psd_ae_avg", "psd_ae_pc", size=latent_size, **training):
-    trained = next(iter(autoencoders.values()))  # both variants train the same network
+if trained := stores.get("psd_ae_avg") or stores.get("psd_ae_pc"):
     plots.training_curves({"Spectral autoencoder": trained})
     show_examples(trained, "Log power (z)")
 
@@ -86,9 +94,9 @@ if autoencoders := extract("psd_ae_avg", "psd_ae_pc", size=latent_size, **traini
 # channel.
 
 # %%
-if eegnet := extract("eegnet", size=eegnet_size, **training):
-    plots.training_curves(eegnet)
-    show_examples(eegnet["eegnet"], "Linear power (z)")
+if eegnet := stores.get("eegnet"):
+    plots.training_curves({"eegnet": eegnet})
+    show_examples(eegnet, "Linear power (z)")
 
 # %% [markdown]
 # ## Established features
@@ -103,15 +111,9 @@ if eegnet := extract("eegnet", size=eegnet_size, **training):
 #
 # Unlike the rest, the last two see a recording's overall amplitude. That can help, and it can be a
 # confound.
-
-# %%
-features = extract("c22", "bandpower_avg", "bandpower_pc", "specparam_avg", "riemann")
-companions = extract("vaeeg", "phase_ae", "lfads", "vq_codes", **training)
-
-# %% [markdown]
+#
 # ## What it shows
 #
-# The last line of code also trains any encoder of the companion chapters that `--methods` names.
 # For methods that rebuild a spectrum, $R^2$ is on held-out subjects and can be set beside the brain
 # models'.
 

@@ -10,7 +10,7 @@ study = "study"  # the study folder
 baseline_spectra = None  # how many the slow baselines fit; None: 20 if quick, 150 if full
 
 # %% tags=["hide-input"]
-from eegdr_lib import FREQS, evaluation, fit_spectra, make_method, plots
+from eegdr_lib import FREQS, evaluation, fit_measured, fit_spectra, make_method, plots
 from eegdr_lib.page import begin, say, show_table
 
 study = begin(study)
@@ -21,16 +21,18 @@ study = begin(study)
 # - **A cheaper loss.** The corticothalamic model's 441 modes collapse to six. The loss is compiled
 #   in single precision, with its own logarithm and sine so that it vectorises, and it tests
 #   stability in the same pass. Each result is then confirmed in double precision.
-# - **A better start.** One matrix product finds the nearest of 30,000 tabulated spectra.
-# - **No Python per fit.** One CMA-ES advances a thousand fits at once. Levenberg-Marquardt is
-#   compiled whole, and needs far fewer evaluations.
+# - **A better start.** The search begins at a near one of 30,000 tabulated spectra.
+# - **No Python per fit.** Both optimisers are compiled whole. Levenberg-Marquardt has the model's
+#   exact derivatives, and slides along the edge of stability, where most best fits lie.
 #
 # ## The race
 #
 # The baselines are the fits as one would first write them: pycma from the middle of the box, with a
 # tolerance of 0.0001 and at most 600 iterations, on a NumPy loss that also refuses unstable
-# parameters. `ctm_cma_vs_compiled` gives pycma our loss, to show what batching and the start add.
-# `specparam` {cite:p}`donoghue2020` fits another model, so there only the rates compare.
+# parameters. `ctm_cma_vs_compiled` gives pycma our loss, to show what the compiled search and the
+# start add. `ctm_lm_vs_scipy` is harder still: SciPy's `least_squares` gets our loss and our start.
+# `specparam` {cite:p}`donoghue2020` fits another model, and `ctm_map` six more numbers with
+# intervals and an R² in decibels, so there only the rates compare.
 #
 # Each side has one core, and a warm-up call that compiles code and builds tables.
 
@@ -44,16 +46,24 @@ def our_hopf(psd):
     return make_method("hopf_avg", device="cpu").encode(psd)["r2"].values
 
 
+def measured(psd):
+    return fit_measured("ctm", psd, FREQS, device="cpu")["r2"].values
+
+
 cma = ours("ctm", "cma")
 lm = ours("ctm", "lm")
 pycma = evaluation.baseline_fit("ctm")
+specparam = evaluation.baseline_fit("specparam")
 cases = {
     "ctm_cma": (cma, pycma),
     "ctm_cma_vs_compiled": (cma, evaluation.baseline_fit("ctm", compiled_loss=True)),
     "ctm_lm": (lm, pycma),
+    "ctm_lm_vs_scipy": (lm, evaluation.baseline_fit("scipy")),
+    "ctm_map": (measured, pycma),
+    "ctm_map_vs_specparam": (measured, specparam),
     "jr_cma": (ours("jansen_rit", "cma"), evaluation.baseline_fit("jansen_rit")),
     "hopf": (our_hopf, evaluation.baseline_fit("hopf")),
-    "specparam": (lm, evaluation.baseline_fit("specparam")),
+    "specparam": (lm, specparam),
 }
 every = -(-study.epochs.sizes["epoch"] // 2000)
 psd = study.epochs["psd"][::every].values.mean(axis=1, dtype=float)
@@ -81,14 +91,20 @@ show_table(
 
 # %% tags=["hide-input"]
 result = table.set_index("case")
+other_measures = ["specparam", "ctm_map", "ctm_map_vs_specparam"]
 say(
-    "Here, the batched CMA-ES is **{cma:,.0f} times** as fast as pycma, and Levenberg-Marquardt "
-    "**{lm:,.0f} times**. At its rate on these averaged spectra, 1.12 million would take one core "
+    "Here, our CMA-ES is **{cma:,.0f} times** as fast as pycma, and Levenberg-Marquardt "
+    "**{lm:,.0f} times** ({scipy:,.0f} times SciPy). The measured fit is **{map:,.0f} times** as "
+    "fast, and {spec:,.0f} times specparam. "
+    "At Levenberg-Marquardt's rate, 1.12 million such spectra would take one core "
     "{minutes:.1f} minutes. Our largest shortfall in mean R² is {gap:.4f}.",
     cma=result.loc["ctm_cma", "ratio"],
     lm=result.loc["ctm_lm", "ratio"],
+    scipy=result.loc["ctm_lm_vs_scipy", "ratio"],
+    map=result.loc["ctm_map", "ratio"],
+    spec=result.loc["ctm_map_vs_specparam", "ratio"],
     minutes=1.12e6 / result.loc["ctm_lm", "ours_per_s"] / 60,
-    gap=max(0, (result["baseline_r2"] - result["ours_r2"]).drop("specparam").max()),
+    gap=max(0, (result["baseline_r2"] - result["ours_r2"]).drop(other_measures).max()),
 )
 
 # %% [markdown]

@@ -1,31 +1,22 @@
 """A study's notebooks: written from the sources, kept once edited, and run by papermill."""
 
 import json
-import logging
-import os
 import re
-import sys
-import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
 
 import nbformat
 from nbformat import NotebookNode
 
 from eegdr_lib import storage
 from eegdr_lib.building.chapters import CHAPTERS, SOURCES
-from eegdr_lib.engine import PROGRESS
 from eegdr_lib.errors import InputError, RunFailed
 
+if TYPE_CHECKING:
+    from eegdr_lib.building.kernel import Kernel
+
 _KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
-# Keeps the terminal for progress bars, and sends the kernel's own chatter to a log.
-_LAUNCH = f"""
-import os, sys
-os.environ["{PROGRESS}"] = "%d:%d" % (os.getpid(), os.dup(2))
-os.dup2(os.open(sys.argv.pop(1), os.O_WRONLY | os.O_CREAT), 2)
-from ipykernel.kernelapp import launch_new_instance
-launch_new_instance()
-"""
 _STUDY_LINE = re.compile(r'^study = "(?:[^"\\]|\\.)*"', re.MULTILINE)
 
 
@@ -97,28 +88,12 @@ def current(folder: Path, chapter: str) -> tuple[NotebookNode, bool]:
     return original(chapter), False
 
 
-def _papermill(source: Path, target: Path, parameters: dict[str, object], cwd: str) -> None:
-    import papermill
-
-    for name in ("papermill", "asyncio"):  # they would repeat a failure that `execute` explains
-        logging.getLogger(name).setLevel(logging.CRITICAL)
-    # A kernel of this very interpreter, whatever "python3" means elsewhere on the machine.
-    launch = [sys.executable, "-c", _LAUNCH, str(source.with_suffix(".log"))]
-    launch += ["-f", "{connection_file}", "--HistoryManager.enabled=False"]
-    storage.write_json(source.parent / "kernels/eegdr/kernel.json", {**_KERNEL, "argv": launch})
-    options = {"kernel_name": "eegdr", "progress_bar": False, "request_save_on_cell_execute": False}
-    outer = os.environ.get("JUPYTER_PATH", "")
-    os.environ["JUPYTER_PATH"] = os.pathsep.join(filter(None, [str(source.parent), outer]))
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="papermill")  # about its own file names
-            papermill.execute_notebook(source, target, parameters, cwd=cwd, **options)
-    finally:
-        os.environ["JUPYTER_PATH"] = outer
-
-
 def execute(
-    folder: Path, chapter: str, notebook: NotebookNode, parameters: dict[str, object]
+    folder: Path,
+    chapter: str,
+    notebook: NotebookNode,
+    parameters: dict[str, object],
+    kernel: "Kernel",
 ) -> None:
     """Run a chapter. Its notebook in the study is replaced only by a complete run."""
     from nbclient.exceptions import DeadKernelError
@@ -135,7 +110,7 @@ def execute(
         source, target = Path(scratch, "source.ipynb"), Path(scratch, "run.ipynb")
         write(source, notebook)
         try:
-            _papermill(source, target, parameters, str(path.parent))
+            kernel.run(source, target, parameters)
         except PapermillExecutionError as error:
             if error.ename == "InputError":
                 raise InputError(f"{error.evalue} (in {path})") from None
@@ -147,7 +122,7 @@ def execute(
                 message += f"\nThe traceback is in {failed}."
             raise RunFailed(message) from None
         except DeadKernelError:
-            log = source.with_suffix(".log").read_text(errors="replace")[-1000:]
+            log = kernel.log.read_text(errors="replace")[-1000:]
             raise RunFailed(f"{path} failed: its kernel died (out of memory?). {log}") from None
         executed = read(target)
     if text_fingerprint(read(path)) != before:

@@ -10,11 +10,12 @@ from eegdr_lib import storage
 from eegdr_lib.building.chapters import SOURCES
 from eegdr_lib.data.cleaning import Cleaning
 from eegdr_lib.data.tasks import CONDITION
+from eegdr_lib.latents import stored_latents
 from eegdr_lib.models.registry import get_model
 from eegdr_lib.parameters import parse_ranges
 from eegdr_lib.results.cache import published
 from eegdr_lib.results.parameters import MEASURED
-from eegdr_lib.study import Study, stored_latents
+from eegdr_lib.study import Study
 from eegdr_lib.wording import sentence, table_html
 
 _METHOD_SOURCES = {

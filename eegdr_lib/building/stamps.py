@@ -1,7 +1,6 @@
 """Whether a chapter's page is up to date. A chapter declares nothing: what it uses is traced."""
 
 import json
-import os
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,8 +11,9 @@ from tempfile import NamedTemporaryFile
 
 from eegdr_lib import __version__, cache, storage
 from eegdr_lib.building import notebooks
+from eegdr_lib.latents import stored_latents
 from eegdr_lib.methods.registry import METHODS
-from eegdr_lib.study import Study, stored_latents
+from eegdr_lib.study import Study
 
 
 @remembered
@@ -80,16 +80,13 @@ class Stamp:
         return self.page.exists() and self.record.get("state") == self._state(given)
 
     @contextmanager
-    def tracing(self, given: object) -> Iterator[None]:
-        """Around a chapter's run. The page counts as up to date only if that ends well."""
+    def tracing(self, given: object) -> Iterator[str]:
+        """Around a chapter's run, which gets the file for `cache.TRACE`. The page counts as up to
+        date only if that ends well."""
         self.file.unlink(missing_ok=True)
         self.record = {"library": _library(), "used": defaultdict(dict)}
         with NamedTemporaryFile("r") as log:
-            os.environ[cache.TRACE] = log.name
-            try:
-                yield
-            finally:
-                del os.environ[cache.TRACE]
+            yield log.name
             for kind, name, detail in map(json.loads, log):
                 self.record["used"][kind][name] = detail
         self.record["epochs"] = self._epochs() if self._used("epochs") else None

@@ -19,6 +19,7 @@ from eegdr_lib.data.channels import Shared
 from eegdr_lib.data.cleaning import CLEANING, Cleaning, clean_recording
 from eegdr_lib.data.cohort import Cohort
 from eegdr_lib.data.labels import some
+from eegdr_lib.data.parts import Parts
 from eegdr_lib.data.readers import explain
 from eegdr_lib.data.recording import Recording
 from eegdr_lib.data.remarks import common_causes
@@ -65,9 +66,8 @@ def _worker_died(_: Path) -> xr.Dataset:
     return xr.Dataset(attrs={"reason": reason, "retry": True})
 
 
-def _chosen(recording: Recording, part: Path, only: tuple[str, ...]) -> xr.Dataset:
+def _chosen(recording: Recording, found: xr.Dataset) -> xr.Dataset:
     """A cleaned recording's epochs in the conditions that are wanted."""
-    found = storage.load_dataset(part, only=(*only, "state"))
     return found.isel(epoch=np.isin(found["state"].values, list(recording.conditions)))
 
 
@@ -81,10 +81,10 @@ def _status_rows(cohort: Cohort, parts: dict[str, Path]) -> tuple[list[dict[str,
         row: dict[str, Any] = {"file": recording.file, "subject": recording.subject, "status": ""}
         row |= {"reason": recording.problem, "epochs_found": 0, "epochs_kept": 0}
         if recording.problem is None:
-            part = storage.load_dataset(parts[recording.file], only=("probe",))
-            row |= part.attrs
+            part = storage.load_dataset(parts[recording.file], only=("probe", "state"))
+            row |= {name: value for name, value in part.attrs.items() if name != "lent"}
         if not row["reason"]:
-            row["epochs_kept"] = _chosen(recording, parts[recording.file], ()).sizes["epoch"]
+            row["epochs_kept"] = _chosen(recording, part).sizes["epoch"]
             row["reason"] = (
                 "" if row["epochs_kept"] else "every epoch was rejected (in its conditions)"
             )
@@ -196,14 +196,20 @@ def _gather(
             tell(sentence)
     if len({recording.split for recording in used}) == 1:  # one side of a split is gone
         used = [replace(recording, split="") for recording in used]
-    found = [_chosen(r, parts[r.file], ("onset",)) for r in used]
+    cleaned = [storage.load_dataset(parts[r.file], ("onset", "state")) for r in used]
+    found = [_chosen(recording, part) for recording, part in zip(used, cleaned)]
+    sizes = [part.sizes["epoch"] for part in found]
+    each = zip(used, cleaned, sizes, np.cumsum([0, *sizes]).tolist())
+    starts = {parts[r.file].name: at for r, all_, size, at in each if all_.sizes["epoch"] == size}
+    kept = Parts(folder)
+    before = kept.starts()
     for recording, part in zip(used, found):
         recording.conditions = {s: recording.conditions[s] for s in set(part["state"].values)}
     tasks, skipped = define_tasks(list(cohort.tasks), used)
     per_epoch = _per_epoch(used, found, tasks)
 
     def pieces(doing: str) -> Iterator[xr.Dataset]:
-        return (_chosen(r, parts[r.file], tuple(EPOCHS_PER_CHUNK)) for r in progress(used, doing))
+        return (_chosen(r, kept.whole(parts[r.file], before)) for r in progress(used, doing))
 
     content = cache.key(_content(pieces("comparing")), per_epoch["epoch_id"].tolist())
     signals = _signals_key(folder / "epochs.zarr", content)
@@ -221,7 +227,9 @@ def _gather(
         "notes": advice + cohort.notes + duplicate_notes,
         "recordings": rows,
         "covariates": cohort.covariates,
+        "parts": starts,
     }
+    kept.take_back(starts)
     store = folder / "epochs.zarr"
     write_epoch_store(store, pieces("storing"), per_epoch, settings.channels, attributes)
 
@@ -242,10 +250,13 @@ def build_epoch_store(cohort: Cohort, settings: Cleaning, seed: int, folder: Pat
     stored = storage.store_attributes(folder / "epochs.zarr").get("cleaning_version", 1)
     CLEANING.trace()
     current = GATHERING.is_current(folder / "epochs.zarr/.zattrs", record, "epochs.zarr")
+    kept = Parts(folder)
     if not current or stored != CLEANING.version:
         # All conditions are cleaned, so that choosing others costs nothing.
         own = cache.describe(replace(settings, reading=replace(reading, conditions=())).in_use)
         work = {r.path: [contents[r.file], own, seed] for r in cohort.usable}
         clean = partial(_clean_or_explain, settings=settings, seed=seed)
-        parts = CLEANING.files(folder / "cache/recordings", work, clean, if_killed=_worker_died)
+        kept.forget_lost()
+        parts = CLEANING.files(kept.folder, work, clean, if_killed=_worker_died)
         _gather(cohort, {r.file: parts[r.path] for r in cohort.usable}, folder, settings, record)
+    kept.lend()

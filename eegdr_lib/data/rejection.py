@@ -17,8 +17,6 @@ FOLDS = 5
 CONSENSUS = np.linspace(0.2, 1.0, 5)  # shares of channels over their limit that condemn an epoch
 
 
-
-
 def amplitude_limit(trials: np.ndarray, folds: list[tuple[np.ndarray, np.ndarray]]) -> float:
     """The peak-to-peak limit under which the training mean is nearest to the held-out median."""
     amplitudes = np.ptp(trials, axis=1)

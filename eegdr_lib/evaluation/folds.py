@@ -11,7 +11,7 @@ from eegdr_lib.data.tasks import Task
 from eegdr_lib.errors import InputError, require_choice
 
 
-def _classes(labels: pd.Series) -> str:
+def _classes(labels: Iterable[str]) -> str:
     return "|".join(sorted(set(labels)))
 
 
@@ -23,17 +23,27 @@ def subject_folds(
     Subjects are sorted by their classes in every task, at random within equals, and dealt out in
     turn. One set of folds thus serves all tasks, and does not depend on anyone's signals.
     """
+    return _dealt(epochs, tasks, n_folds, [seed])[0]
+
+
+def _dealt(
+    epochs: pd.DataFrame, tasks: Iterable[Task], n_folds: int, seeds: list
+) -> list[np.ndarray]:
     if (epochs["split"] != "").all():
-        return (epochs["split"] == "eval").to_numpy()[None]
-    subjects = epochs.groupby("subject", sort=True)
-    strata = pd.DataFrame(index=subjects.size().index)
-    for number, task in enumerate(sorted(t.name for t in tasks if t.classes)):
-        strata[number] = subjects[task].agg(_classes)
-    strata["lot"] = np.random.default_rng(seed).permutation(len(strata))
-    order = strata.sort_values(list(strata.columns)).index
-    n_folds = min(n_folds, len(order))
-    fold_of = pd.Series(np.arange(len(order)) % n_folds, index=order)
-    return fold_of[epochs["subject"]].to_numpy() == np.arange(n_folds)[:, None]
+        return [(epochs["split"] == "eval").to_numpy()[None]]
+    owners, subjects = pd.factorize(epochs["subject"], sort=True)
+    strata = []
+    for task in sorted(t.name for t in tasks if t.classes):
+        classes: list[set] = [set() for _ in subjects]
+        for owner, label in set(zip(owners.tolist(), epochs[task].tolist())):
+            classes[owner].add(label)
+        strata.append(np.unique([_classes(own) for own in classes], return_inverse=True)[1])
+    n_folds, draws = min(n_folds, len(subjects)), []
+    for seed in seeds:
+        lots = np.random.default_rng(seed).permutation(len(subjects))
+        places = np.argsort(np.lexsort([lots, *strata[::-1]]))
+        draws.append(places[owners] % n_folds == np.arange(n_folds)[:, None])
+    return draws
 
 
 def split_by(splitter: Any, epochs: pd.DataFrame, tasks: Iterable[Task], groups: str) -> dict:
@@ -75,6 +85,4 @@ def fold_draws(
     epochs: pd.DataFrame, tasks: Iterable[Task], n_folds: int, seed: int, count: int
 ) -> list[np.ndarray]:
     """`subject_folds`, of which the first is that of `seed`. A cohort's own split is drawn once."""
-    first = subject_folds(epochs, tasks, n_folds, seed)
-    others = range(1, count if len(first) > 1 else 1)
-    return [first, *(subject_folds(epochs, tasks, n_folds, [seed, draw]) for draw in others)]
+    return _dealt(epochs, tasks, n_folds, [seed, *([seed, draw] for draw in range(1, count))])

@@ -1,6 +1,6 @@
 """Metrics of distances between epochs (Heiler 2025, 3.6), a block of rows at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -78,16 +78,28 @@ def _distance_correlations(products: np.ndarray, sums: np.ndarray, n: int) -> np
     return _cosines(products - np.outer(sums, sums) / (n * (n - 1)))
 
 
+def distance_matrix(z: np.ndarray) -> np.ndarray:
+    """(n, n). A large one is kept in single precision."""
+    distances = np.empty((len(z), len(z)), float if len(z) <= 2000 else np.float32)
+    for rows, block in zip(blocks(len(z), 512), _distance_rows(z, 512)):
+        distances[rows] = block
+    return distances
+
+
+def row_blocks(distances: np.ndarray) -> Iterator[np.ndarray]:
+    return (distances[rows] for rows in blocks(len(distances), _ROWS))
+
+
 def preservation_by_each(
-    reference: np.ndarray, latents: Sequence[np.ndarray]
+    reference: Iterable[np.ndarray], latents: Sequence[np.ndarray]
 ) -> list[dict[str, float]]:
-    """`preservation` for several latents. The reference's distances cost most, and are shared."""
-    n, m = len(reference), len(latents)
+    """`preservation` for several latents, from the reference's distances in `row_blocks`."""
+    n, m = len(latents[0]), len(latents)
     k = min(NEIGHBOURS, (n - 1) // 2)
     intrusions, omissions = np.zeros((2, m))
     products = np.zeros((m + 1, m + 1))
     sums = np.zeros(m + 1)
-    spaces = map(_distance_rows, [reference, *latents])
+    spaces = reference, *map(_distance_rows, latents)
     for rows, original, *pieces in zip(blocks(n, _ROWS), *spaces):
         near_in_latents = np.hstack([_nearest(piece, rows.start, k) for piece in pieces])
         intrusions += _rank_excess(original, near_in_latents, k).reshape(m, k).sum(axis=1)
@@ -120,7 +132,7 @@ def preservation(reference: np.ndarray, z: np.ndarray) -> dict[str, float]:
         trustworthiness, continuity, distance_correlation and their mean,
         geometry_composite. Each is 1 at best.
     """
-    return preservation_by_each(reference, [z])[0]
+    return preservation_by_each(_distance_rows(reference), [z])[0]
 
 
 def _median_squared_distance(z: np.ndarray) -> float:

@@ -1,23 +1,30 @@
 """The MLP read-out and its Optuna search (Heiler 2025, 3.5 and Table 3.1)."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import optuna
 import torch
-from torch import nn
 
 from eegdr_lib import storage
 from eegdr_lib.cache import Step
+from eegdr_lib.engine import tell_how_far
+from eegdr_lib.evaluation.validation import Lesson
 from eegdr_lib.nn import training
+from eegdr_lib.nn.stack import Stack
 
-MLP = Step(__name__, "MLP read-out", version=2, change="it weighs classes, in smaller batches")
+MLP = Step(__name__, "MLP read-out", version=3, change="it trains many at once, and prunes trials")
 BATCH_SIZES = 32, 512  # a pass has about 16 steps where that allows
 PATIENCE = 7
+_AT_ONCE = 32
 MIN_PASSES = 5
+FIRST_RUNG = 2  # passes; after these, and each time thrice as many, the best third of trials go on
 SPACE = {
     "depth": optuna.distributions.IntDistribution(2, 4),
     "width": optuna.distributions.IntDistribution(64, 512, step=64),
@@ -33,14 +40,8 @@ _FIRST_GUESS = {
 }  # fmt: skip
 
 
-def build(inputs: int, outputs: int, choice: dict[str, Any]) -> nn.Module:
-    layers: list[nn.Module] = []
-    for level in range(choice["depth"]):
-        width = max(16, choice["width"] >> level)
-        layers += [nn.Linear(inputs, width), nn.BatchNorm1d(width), nn.ReLU()]
-        layers.append(nn.Dropout(choice["dropout"]))
-        inputs = width
-    return nn.Sequential(*layers, nn.Linear(inputs, outputs))
+Choice = dict[str, Any]
+Prune = Callable[[list[float]], bool]  # of the losses so far
 
 
 @dataclass(frozen=True)
@@ -51,84 +52,180 @@ class Search:
     device: str = "auto"
 
 
-def _fit(
-    choice: dict[str, Any],
-    streams: tuple[training.Stream, training.Stream | None],
-    shape: tuple[int, int],
-    search: Search,
-) -> tuple[nn.Module, training.History]:
-    """Batches hold the features, a weight and the target; `shape` is (features, classes)."""
-    n_features, n_classes = shape
+class _Group:
+    """Lessons of about one size and width, which one `Stack` learns side by side."""
 
-    def loss(batch: torch.Tensor) -> torch.Tensor:
-        output = network(batch[:, :-2])
-        target = batch[:, -1]
-        if n_classes:
-            losses = nn.functional.cross_entropy(output, target.long(), reduction="none")
-            return torch.mean(batch[:, -2] * losses)
-        return nn.functional.mse_loss(output[:, 0], target)
+    def __init__(self, lessons: Sequence[Lesson], search: Search) -> None:
+        self.lessons, self.search = lessons, search
+        self.device = device = training.torch_device(search.device)
+        self.scales = [
+            (0.0, 1.0) if own.classes else (own.y.mean(), own.y.std() or 1.0) for own in lessons
+        ]
+        self.x = [training.tensor(own.x, device) for own in lessons]
+        self.truth = []  # (row, 2): weight and target
+        for own, (centre, spread) in zip(lessons, self.scales):
+            y = own.y
+            weights = len(y) / len(set(y)) / np.bincount(y)[y] if own.classes else np.ones(len(y))
+            self.truth.append(training.tensor(np.c_[weights, (y - centre) / spread], device))
+        share = training.VALIDATION_SHARE, search.seed
+        self.aside = [training.validation_subjects(own.subjects, *share) for own in lessons]
+        self.classes = torch.tensor([own.classes for own in lessons], device=device)
 
-    tuned = {name: choice[name] for name in ("learning_rate", "weight_decay", "scheduler")}
-    schedule = training.Schedule(search.passes, patience=PATIENCE, min_passes=MIN_PASSES, **tuned)
-    with training.seeded(search.seed):
-        network = build(n_features, max(1, n_classes), choice)
-        network.to(training.torch_device(search.device))
-        return network, training.train(network, loss, *streams, schedule)
+    def _losses(
+        self, output: torch.Tensor, truth: torch.Tensor, members: list[int]
+    ) -> torch.Tensor:
+        """(member,): weighted cross-entropy, or the squared error of the first output."""
+        classes, (weight, target) = self.classes[members], truth.unbind(dim=2)
+        absent = torch.arange(output.shape[2], device=self.device) >= classes[:, None]
+        logs = (output - 1e4 * absent).transpose(1, 2).contiguous().log_softmax(dim=1)
+        surprise = -logs.gather(1, (target * (classes > 0)).long()[:, None])[:, 0]
+        return torch.where(classes > 0, weight * surprise, (output[..., 0] - target) ** 2).mean(0)
+
+    def _train(self, choice: Choice, rows: list[np.ndarray], after_pass: Callable) -> None:
+        """after_pass(member, number, apply) gives a loss to schedule by, or None to drop it."""
+        most = max(map(len, rows))
+        steps = math.ceil(most / np.clip(len(self.x[0]) // 16, *BATCH_SIZES))
+        size = max(2, math.ceil(most / steps))
+        hidden = [max(16, choice["width"] >> level) for level in range(choice["depth"])]
+        widths = [self.x[0].shape[1], *hidden, max(1, int(self.classes.max()))]
+        active = list(range(len(rows)))
+        truth: list[torch.Tensor] = []
+
+        def batches() -> Iterator[torch.Tensor]:
+            # A member with fewer rows than the others repeats a few.
+            orders = [
+                np.resize(rows[m][torch.randperm(len(rows[m])).numpy()], (steps, size))
+                for m in active
+            ]
+            chosen = torch.as_tensor(np.array(orders), device=self.device)
+            truths = torch.stack([self.truth[m][own] for m, own in zip(active, chosen)], dim=2)
+            for step, indices in enumerate(chosen.unbind(dim=1)):
+                truth[:] = [truths[step]]
+                picked = [self.x[m].index_select(0, own) for m, own in zip(active, indices)]
+                yield torch.stack(picked, dim=1)
+
+        def loss(batch: torch.Tensor) -> torch.Tensor:
+            return self._losses(network(batch, active), truth[0], active).sum()
+
+        def apply(member: int, x: torch.Tensor) -> torch.Tensor:
+            return torch.cat([network(some[:, None], [member]) for some in x.split(2048)])
+
+        def watch(number: int) -> float | None:
+            with torch.no_grad():
+                seen = {m: after_pass(m, number, partial(apply, m)) for m in active}
+            active[:] = [member for member in active if seen[member] is not None]
+            return seen[active[0]] if active else None
+
+        tuned = {name: choice[name] for name in ("learning_rate", "weight_decay", "scheduler")}
+        schedule = training.Schedule(self.search.passes, **tuned)
+        with training.seeded(self.search.seed):
+            network = Stack(len(rows), widths, choice["dropout"], size).to(self.device)
+            training.train(network, loss, batches, None, schedule, watch=watch)
+
+    def curves(self, choice: Choice, prune: Prune = lambda _: False) -> list[list[float]]:
+        """Each lesson's loss on the subjects set aside, after each pass until it stops falling."""
+        curves: list[list[float]] = [[] for _ in self.lessons]
+        held = [
+            (x[aside], truth[aside, None])
+            for x, truth, aside in zip(self.x, self.truth, self.aside)
+        ]
+
+        def after_pass(member: int, number: int, apply: Callable) -> float | None:
+            (x, truth), curve = held[member], curves[member]
+            curve.append(float(self._losses(apply(x), truth, [member])))
+            return None if prune(curve) or number - _best_pass(curve) >= PATIENCE else curve[-1]
+
+        self._train(choice, [np.flatnonzero(~aside) for aside in self.aside], after_pass)
+        return curves
+
+    def predict(self, choice: Choice, curves: list[list[float]]) -> list[np.ndarray]:
+        """After training on all rows, for as many passes as were best, and on the same schedule."""
+        found = {}
+
+        def after_pass(member: int, number: int, apply: Callable) -> float | None:
+            if number < _best_pass(curves[member]):
+                return curves[member][number - 1]
+            lesson, (centre, spread) = self.lessons[member], self.scales[member]
+            output = apply(training.tensor(lesson.new, self.device))[:, 0].double().cpu()
+            probabilities = output[:, : lesson.classes].softmax(dim=1)
+            found[member] = probabilities if lesson.classes else output[:, 0] * spread + centre
+            return None
+
+        self._train(choice, [np.arange(len(x)) for x in self.x], after_pass)
+        return [found[member].numpy() for member in range(len(self.lessons))]
+
+
+def _best_pass(curve: list[float]) -> int:
+    first = min(MIN_PASSES, len(curve))
+    return first + int(np.argmin(curve[first - 1 :]))
+
+
+def _least(curve: list[float]) -> float:
+    return curve[_best_pass(curve) - 1]
 
 
 def _best_trial(
-    run: Callable[[dict], dict], search: Search, journal: Path | None
+    run: Callable[[Choice, Prune], list[float]], search: Search, journal: Path | None
 ) -> dict[str, Any]:
     """Finished trials are replayed from `journal`, so a resumed search equals an unbroken one."""
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     unguided = min(10, max(2, search.trials // 3))  # TPE's own ten would use up a short search
     sampler = optuna.samplers.TPESampler(n_startup_trials=unguided, seed=search.seed)
-    study = optuna.create_study(sampler=sampler)
+    pruner = optuna.pruners.SuccessiveHalvingPruner(FIRST_RUNG, reduction_factor=3)
+    study = optuna.create_study(sampler=sampler, pruner=pruner)
     study.enqueue_trial(_FIRST_GUESS)
     done = storage.read_json(journal, []) if journal else []
+
+    def prune(curve: list[float]) -> bool:
+        trial.report(_least(curve), len(curve))
+        verdicts.append(trial.should_prune())
+        return verdicts[-1]
+
+    started = told = time.monotonic()
+    numbers = range(len(done) + 1, search.trials + 1)
     for number in range(search.trials):
-        trial = study.ask(SPACE)
-        if number >= len(done) or done[number]["choice"] != trial.params:
-            done[number:] = [{"choice": trial.params, **run(trial.params)}]
+        trial, verdicts = study.ask(SPACE), [False]
+        if number < len(done) and done[number]["choice"] == trial.params:
+            for passes in range(len(done[number]["curve"])):
+                prune(done[number]["curve"][: passes + 1])
+        else:
+            done[number:] = [{"choice": trial.params, "curve": run(trial.params, prune)}]
             if journal:
                 storage.write_json(journal, done)
-        study.tell(trial, done[number]["loss"])
+        if verdicts[-1]:
+            study.tell(trial, state=optuna.trial.TrialState.PRUNED)
+        else:
+            study.tell(trial, _least(done[number]["curve"]))
+        if number + 1 in numbers and time.monotonic() - told > 60:
+            told = time.monotonic()
+            tell_how_far("MLP search, trial", numbers, number + 1, told - started)
     return done[study.best_trial.number]
 
 
+def _searched(lesson: Lesson, search: Search, journal: Path | None) -> np.ndarray:
+    alone = _Group([lesson], search)
+    best = _best_trial(lambda *trial: alone.curves(*trial)[0], search, journal)
+    return alone.predict(best["choice"], [best["curve"]])[0]
+
+
 def predict_mlp(
-    x: np.ndarray,
-    y: np.ndarray,
-    subjects: np.ndarray,
-    new: np.ndarray,
-    n_classes: int,
-    search: Search,
-    journal: Path | None = None,
-) -> np.ndarray:
-    """As `predict_linear`. The best trial is trained again on all of x, for as many passes."""
-    centre, spread = (0.0, 1.0) if n_classes else (y.mean(), y.std() or 1.0)
-    weights = len(y) / len(set(y)) / np.bincount(y)[y] if n_classes else np.ones(len(y))
-    rows = np.column_stack([x, np.c_[weights, (y - centre) / spread].astype(x.dtype)])
-    shape = (x.shape[1], n_classes)
-    device = training.torch_device(search.device)
+    lessons: Sequence[Lesson], search: Search, journals: Sequence[Path] = ()
+) -> list[np.ndarray]:
+    """As `predict_linear`, for each. `journals` are for the searches of a task's folds.
 
-    size = int(np.clip(len(x) // 16, *BATCH_SIZES))
-
-    def stream(chosen: np.ndarray) -> training.Stream:
-        return training.Stream(rows, np.flatnonzero(chosen), size, device)
-
-    aside = training.validation_subjects(subjects, training.VALIDATION_SHARE, search.seed)
-    streams = stream(~aside), stream(aside)
-
-    def run(choice: dict[str, Any]) -> dict[str, Any]:
-        history = _fit(choice, streams, shape, search)[1]
-        return {"loss": history.validation[history.best - 1], "passes": history.best}
-
-    best = _best_trial(run, search, journal)
-    everything = stream(np.ones(len(y), bool)), None
-    network, _ = _fit(best["choice"], everything, shape, replace(search, passes=best["passes"]))
-    with training.seeded(search.seed):
-        output = torch.from_numpy(training.apply(network, network, new)).double()
-    if not n_classes:
-        return output[:, 0].numpy() * spread + centre
-    return output.softmax(dim=1).numpy()
+    Without a search all have one shape, and are trained together.
+    """
+    if search.trials > 1:
+        return [_searched(own, search, journals[own.fold] if journals else None) for own in lessons]
+    found: dict[int, np.ndarray] = {}
+    waiting = sorted(range(len(lessons)), key=lambda index: -len(lessons[index].x))
+    while waiting:
+        rows, width = lessons[waiting[0]].x.shape
+        alike = [
+            i for i in waiting if lessons[i].x.shape[1] == width and len(lessons[i].x) > 0.8 * rows
+        ]
+        alike = alike[:_AT_ONCE]
+        together = _Group([lessons[index] for index in alike], search)
+        found |= dict(zip(alike, together.predict(_FIRST_GUESS, together.curves(_FIRST_GUESS))))
+        waiting = [index for index in waiting if index not in found]
+    return [found[index] for index in range(len(lessons))]

@@ -55,6 +55,15 @@ class Predictions:
         return Predictions(self.truth[..., first], mean, *others)
 
 
+def _pairs_won(scores: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """(..., row, class) -> (..., class). A tie counts half: it is broken each way in turn."""
+    keys = np.rint(np.ascontiguousarray(scores.swapaxes(-1, -2)) * 1e12).astype(np.int64) << 1
+    keys |= members.swapaxes(-1, -2)
+    places, size = np.arange(keys.shape[-1]), members.sum(axis=-2)
+    ranks = (np.sort(keys) & 1) @ places + (~np.sort(keys ^ 1) & 1) @ places
+    return (ranks - size * (size - 1)) / 2
+
+
 def _auc_terms(
     p: Predictions, members: np.ndarray, both_sides: bool
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -68,14 +77,14 @@ def _auc_terms(
     for rows in pd.Series(p.fold).groupby(p.fold).indices.values():
         own = members[..., rows, :]
         size = own.sum(axis=-2, keepdims=True)
-        ranks = scipy.stats.rankdata(scores[..., rows, :].round(12), axis=-2)
         if both_sides:
+            ranks = scipy.stats.rankdata(scores[..., rows, :].round(12), axis=-2)
             within = scipy.stats.rankdata(ranks + len(rows) * own, axis=-2) - own * (
                 len(rows) - size
             )
             won[..., rows, :] = np.where(own, ranks - within, size - ranks + within)
         else:
-            won[..., rows, :] = own * (ranks - (size + 1) / 2)
+            won[..., rows[0], :] = _pairs_won(scores[..., rows, :], own)
         pairs[..., rows, :] = np.where(own, len(rows) - size, both_sides * size)
     return won, pairs
 

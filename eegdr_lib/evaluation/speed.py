@@ -61,7 +61,7 @@ def baseline_fit(name: str, compiled_loss: bool = False) -> Fit:
     callable
         From linear power (n, 177) to R² (n,).
     """
-    others = {
+    others: dict[str, Callable] = {
         "hopf": lambda psd: plain.hopf_by_loop(log_z(psd), FREQS, BANDS),
         "specparam": lambda psd: reference.fit_specparam(psd, FREQS)[2],
         "scipy": partial(_by_scipy, CompiledObjective(get_model("ctm"), FREQS)),
@@ -98,8 +98,14 @@ def race(cases: dict[str, tuple[Fit, Fit]], psd: np.ndarray, n_baseline: int) ->
         The rows of speed.csv; rates are spectra per second.
     """
     some = np.unique(np.linspace(0, len(psd) - 1, n_baseline).astype(int))
-    fast = {fit: run_alone(partial(_timed, fit), psd) for fit in dict.fromkeys(fit for fit, _ in cases.values())}
-    slow = {fit: run_alone(partial(_timed, fit), psd[some]) for fit in dict.fromkeys(fit for _, fit in cases.values())}
+    fast = {
+        fit: run_alone(partial(_timed, fit), psd)
+        for fit in dict.fromkeys(fit for fit, _ in cases.values())
+    }
+    slow = {
+        fit: run_alone(partial(_timed, fit), psd[some])
+        for fit in dict.fromkeys(fit for _, fit in cases.values())
+    }
     rows = []
     for case, (fit, baseline) in cases.items():
         (rate, r2), (slow_rate, slow_r2) = fast[fit], slow[baseline]

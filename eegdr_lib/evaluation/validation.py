@@ -19,8 +19,20 @@ from eegdr_lib.evaluation.scores import Predictions
 
 DRAWS = 20  # of the folds
 PERMUTED_DRAWS = 5  # the permutation test repeats the cross-validation of only the first few
-# (fold, training latents, their labels, their subjects, held-out latents, classes) -> predictions
-Predictor = Callable[[int, np.ndarray, np.ndarray, np.ndarray, np.ndarray, int], np.ndarray]
+
+
+class Lesson(NamedTuple):
+    """One task in one fold. Latents are standardised, and `classes` is 0 for a number."""
+
+    x: np.ndarray
+    y: np.ndarray
+    subjects: np.ndarray
+    new: np.ndarray
+    classes: int
+    fold: int = 0
+
+
+Predictor = Callable[[list[Lesson]], list[np.ndarray]]  # each one's predictions for `new`
 
 
 class Fold(NamedTuple):
@@ -108,6 +120,7 @@ class _Trial:
 def _cross_validate(
     folds: Iterable[Fold], trials: list[_Trial], predictor: Predictor | None
 ) -> list[_Trial]:
+    lessons, takers = [], []
     for number, (draw, held_out, z) in enumerate(folds):
         shared = b""  # tasks with the same labelled rows share the scaling and the decomposition
         for trial in trials:
@@ -119,13 +132,16 @@ def _cross_validate(
                 x = z[train].astype(np.float32, copy=False)
                 x, new = standardise(x), standardise(z[test].astype(np.float32), x)
                 linear = None if predictor else Linear(x, trial.unit[train], trial.subject[train])
-            if predictor:
-                fixed = predictor(number, x, trial.y[train], trial.subject[train], new, classes)
-                predict: Callable = partial(_for_any_labels, fixed)
+            take = partial(trial.add, number, train, test, permuted=draw < PERMUTED_DRAWS)
+            if linear:
+                take(partial(linear.predict, new=new, n_classes=classes))
             else:
-                assert linear is not None
-                predict = partial(linear.predict, new=new, n_classes=classes)
-            trial.add(number, train, test, predict, draw < PERMUTED_DRAWS)
+                lessons.append(
+                    Lesson(x, trial.y[train], trial.subject[train], new, classes, number)
+                )
+                takers.append(take)
+    for take, predicted in zip(takers, predictor(lessons) if predictor else []):
+        take(partial(_for_any_labels, predicted))
     return [trial for trial in trials if trial.parts]
 
 

@@ -24,9 +24,15 @@ def _cholesky(matrix: np.ndarray, factor: np.ndarray) -> None:
 
 @lean
 def _adapt(
-    c: Constants, draws: np.ndarray, steps: np.ndarray, merits: np.ndarray, weights: np.ndarray, state: np.ndarray, sigma: float
+    c: Constants,
+    draws: np.ndarray,
+    steps: np.ndarray,
+    merits: np.ndarray,
+    weights: np.ndarray,
+    state: np.ndarray,
+    sigma: float,
 ) -> float:
-    """Move the mean, both paths and the covariance, which are the rows of `state`. Returns sigma."""
+    """Move the mean, both paths and the covariance, the rows of `state`. Returns sigma."""
     mean, sigma_path, path, covariance = state[0], state[1], state[2], state[3:]
     d, length = len(mean), 0.0
     for p in range(c.population):
@@ -60,7 +66,12 @@ def _adapt(
 
 @compiled
 def minimise(
-    problem: Problem, starts: np.ndarray, targets: np.ndarray, c: Constants, draws: np.ndarray, tolerance: float
+    problem: Problem,
+    starts: np.ndarray,
+    targets: np.ndarray,
+    c: Constants,
+    draws: np.ndarray,
+    tolerance: float,
 ) -> np.ndarray:
     """As `cma.minimise`, for `draws` (generation, candidate, d)."""
     d, best = starts.shape[1], starts.copy()

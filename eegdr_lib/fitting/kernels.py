@@ -173,3 +173,15 @@ def losses(problem: Problem, positions: np.ndarray, targets: np.ndarray) -> np.n
             position = positions[fit, candidate]
             result[fit, candidate] = loss_at(problem, position, targets[fit], out, scratch)
     return result
+
+
+@compiled
+def tangents(problem: Problem, positions: np.ndarray) -> np.ndarray:
+    """(n, n_params) -> (n, 1 + n_params, grid): `level`, and then `slopes`."""
+    out = np.empty((len(positions), 1 + len(problem.low), len(problem.freqs)), np.float32)
+    scratch = workspace(len(problem.freqs), len(problem.low))
+    for row in range(len(positions)):
+        own = out[row]
+        level(problem, positions[row], own[0], scratch)
+        slopes(problem, positions[row], own[0], own[1:], scratch)
+    return out

@@ -44,7 +44,12 @@ def solve(
 
 @lean
 def _step(
-    x: np.ndarray, system: np.ndarray, damping: float, walls: np.ndarray, out: np.ndarray, scratch: tuple
+    x: np.ndarray,
+    system: np.ndarray,
+    damping: float,
+    walls: np.ndarray,
+    out: np.ndarray,
+    scratch: tuple,
 ) -> None:
     """Write the next position. `system` is the curvature, with the descent as its last row.
 
@@ -107,7 +112,13 @@ def minimise(
     current, target, trial = rows[d], rows[d + 1], np.empty(size, np.float32)
     products, system = np.empty((len(rows), len(rows))), np.empty((d + 1, d))
     walls, moved = np.empty((MARGINS, d + 1)), np.empty(d)
-    room = np.empty((d, d)), np.empty((d, d)), np.empty(d), np.empty(d, np.bool_), np.empty(MARGINS, np.bool_)
+    room = (
+        np.empty((d, d)),
+        np.empty((d, d)),
+        np.empty(d),
+        np.empty(d, np.bool_),
+        np.empty(MARGINS, np.bool_),
+    )
     for fit in range(len(positions)):
         x = positions[fit]
         for i in range(size):

@@ -92,7 +92,6 @@ class MostProbable(Recorded):
     def with_shifts(self, points: np.ndarray, levels: np.ndarray) -> np.ndarray:
         return np.c_[points, row_medians(levels - self.levels(points)[0])]
 
-
     def descend(
         self, starts: np.ndarray, levels: np.ndarray, noise: np.ndarray, first: int, iterations: int
     ) -> tuple:
@@ -102,8 +101,8 @@ class MostProbable(Recorded):
         if self.xp is not np or not isinstance(brain, CompiledObjective):
             each = []
             for rows in blocks(len(starts), rows_that_fit(self.xp, 1_000_000, on_cpu=32)):
-                given = (self.xp.asarray(own[rows]) for own in (starts, levels, scales))
-                found = measured_arrays.minimise(self, self.prior, *given, first, iterations)
+                x, own, scale = (self.xp.asarray(a[rows]) for a in (starts, levels, scales))
+                found = measured_arrays.minimise(self, self.prior, x, own, scale, first, iterations)
                 each.append([to_numpy(own) for own in found])
             return tuple(map(np.concatenate, zip(*each)))
         grid = np.maximum(brain.problem.freqs, 1e-3)

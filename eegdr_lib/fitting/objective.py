@@ -70,7 +70,9 @@ class CompiledObjective(ArrayObjective):
         low, high = model.bounds.T.copy()
         own = model.kernel, model.kernel_slopes, model.kernel_margins
         kernel, slopes, margins = (kernels.compile_kernel(k or kernels.absent) for k in own)
-        self.problem = kernels.Problem(kernel, slopes, margins, low, high - low, grid, mask, len(freqs))
+        self.problem = kernels.Problem(
+            kernel, slopes, margins, low, high - low, grid, mask, len(freqs)
+        )
 
     def targets(self, shapes: np.ndarray) -> np.ndarray:
         padded = np.zeros((len(shapes), len(self.problem.freqs)), np.float32)
@@ -86,6 +88,11 @@ class CompiledObjective(ArrayObjective):
     def levels(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         level, stable = kernels.shapes(self.problem, np.ascontiguousarray(positions), False)
         return level[:, self.bins], stable
+
+    def tangents(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`levels`, and their slopes (n, n_params, n_freqs) in the unit box."""
+        both = kernels.tangents(self.problem, np.array(positions, order="C"))[..., self.bins]
+        return both[:, 0], both[:, 1:]
 
 
 def best_objective(model: BrainModel, freqs: np.ndarray, xp: ModuleType = np) -> ArrayObjective:

@@ -35,7 +35,12 @@ def draw_stable(model: BrainModel, n: int, rng: np.random.Generator) -> np.ndarr
 
 @compiled
 def _search(
-    coded: np.ndarray, near: np.ndarray, starts: np.ndarray, members: np.ndarray, codes: np.ndarray, found: np.ndarray
+    coded: np.ndarray,
+    near: np.ndarray,
+    starts: np.ndarray,
+    members: np.ndarray,
+    codes: np.ndarray,
+    found: np.ndarray,
 ) -> None:
     heights = np.empty(found.shape[1], np.float32)
     for row in range(len(found)):
@@ -44,7 +49,7 @@ def _search(
         own = coded[row]
         for cell in near[row]:
             for place in range(starts[cell], starts[cell + 1]):
-                height, part = f32(0), np.uint32(members[place]) % np.uint32(len(heights))
+                height, part = f32(0), int(np.uint32(members[place]) % np.uint32(len(heights)))
                 for k in range(len(own)):
                     height += own[k] * codes[place, k]
                 if height > heights[part]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -10,10 +10,11 @@ import xarray as xr
 from torch import nn
 
 from eegdr_lib import storage
-from eegdr_lib.arrays import Epochs
+from eegdr_lib.arrays import Epochs, to_numpy
 from eegdr_lib.cache import Step
 from eegdr_lib.errors import InputError, require_range
 from eegdr_lib.fitting.fit import r_squared
+from eegdr_lib.fitting.objective import CompiledObjective
 from eegdr_lib.fitting.table import draw_stable
 from eegdr_lib.methods.base import SpectralMethod
 from eegdr_lib.models.corticothalamic import Corticothalamic
@@ -23,15 +24,20 @@ from eegdr_lib.spectra import FREQS, log_z, r2_in_decibels, welch_noise, z_score
 BATCH = 128
 STEPS_PER_PASS = 200
 WIDTH = 256
-_STEP = Step(__name__, "amortised fit", version=2, change="it adds the fit's R² in decibels")
+_STEP = Step(__name__, "amortised fit", version=3, change="it trains on every bin, and sooner")
 _MODEL = Corticothalamic()
+
+
+@cache
+def _objective() -> CompiledObjective:
+    return CompiledObjective(_MODEL, FREQS)
 
 
 def simulated_spectra(
     positions: np.ndarray, noisy: bool, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Log-z spectra (n, 177) as the network is given them, and the same without Welch's noise."""
-    level = np.log(_MODEL.spectrum(_MODEL.from_unit(positions).astype(np.float32), FREQS))
+    level = _objective().levels(positions)[0]
     noise = np.empty_like(level)
     for offset, averaged in enumerate((1, 2, 4, 8)):  # one channel up to a scalp average
         noise[offset::4] = np.log(welch_noise(len(noise[offset::4]), averaged, rng))
@@ -57,10 +63,13 @@ def _train(passes: int, noisy: bool, anchor: float, device: str) -> xr.Dataset:
     def loss(batch: torch.Tensor) -> torch.Tensor:
         given, clean, truth = batch.split([len(FREQS), len(FREQS), len(_MODEL.parameters)], dim=1)
         position = network(given)
-        # Model spectra are smooth, so every third bin tells as much at a third of the cost.
-        bins = slice(int(torch.randint(3, ())), None, 3)
-        shape = log_z(_MODEL.spectrum(_MODEL.from_unit(position), FREQS[bins].copy()))
-        spectral = torch.mean((shape - z_score(clean[:, bins])) ** 2)
+        # The compiled spectrum with its tangent has the right gradient, and is far quicker.
+        level, slopes = (
+            training.tensor(own, device)
+            for own in _objective().tangents(to_numpy(position).astype(float))
+        )
+        level = level + torch.bmm((position - position.detach())[:, None], slopes)[:, 0]
+        spectral = torch.mean((z_score(level) - clean) ** 2)
         return spectral + anchor * torch.mean((position - truth) ** 2)
 
     with training.seeded(0):

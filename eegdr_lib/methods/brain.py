@@ -44,7 +44,7 @@ class _BandLimited(SpectralMethod):
 class ModelFit(_BandLimited):
     """The best-fitting stable parameters. `model` is a name or a BrainModel."""
 
-    step = Step(__name__, "model fit", version=2, change="it adds the fit's R² in decibels")
+    step = Step(__name__, "model fit", version=3, change="fits follow the edge of stability")
     model: str | BrainModel = "ctm"
     optimiser: str = "cma"
     bounds: Ranges = None
@@ -96,7 +96,7 @@ class PosteriorMean(_BandLimited):
 class MeasuredFit(_BandLimited):
     """The brain parameters of `fit_measured`. Its measurement terms are stored beside them."""
 
-    step = Step(__name__, "measured fit", version=2, change="X, Y and Z get intervals")
+    step = Step(__name__, "measured fit", version=3, change="its search is twice as quick")
     model: str | BrainModel = "ctm"
     estimator: str = "map"
     bounds: Ranges = None

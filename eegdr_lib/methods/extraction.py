@@ -1,6 +1,7 @@
 """Running a method over the epoch store, in pieces that survive an interruption."""
 
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -38,13 +39,22 @@ def _encode_block(method: Method, store: Path, start: int) -> xr.Dataset:
     return part.assign_attrs(seconds=time.process_time() - started)
 
 
+def fitted_on(method: Method, store: Path, subjects: np.ndarray, training: np.ndarray) -> Method:
+    """A copy that has learned from these epochs. A network is trained once, and can resume."""
+    fresh = clone(method)
+    if hasattr(fresh, "checkpoint"):
+        own = {n: v for n, v in method.get_params().items() if n not in ("per_channel", "device")}
+        inputs = [storage.store_attributes(store)["signals"], training, subjects[training], own]
+        fresh.checkpoint = method.step.file(store.parent / "cache/training", inputs)
+    return fresh.fit(EpochArray(store, method.source, training), groups=subjects[training])
+
+
 def _fit_fold(
     method: Method, store: Path, subjects: np.ndarray, folds: np.ndarray, fold: int
 ) -> xr.Dataset:
     started = time.process_time()
     training, evaluation = np.flatnonzero(~folds[fold]), np.flatnonzero(folds[fold])
-    known = EpochArray(store, method.source, training)
-    fitted = clone(method).fit(known, groups=subjects[training])
+    fitted = fitted_on(method, store, subjects, training)
     everything = EpochArray(store, method.source)
     examples = evaluation[np.linspace(0, len(evaluation) - 1, REPORTED_EPOCHS).astype(int)]
     part = fitted.encode_in_blocks(everything).merge(fitted.report(everything[examples]))
@@ -69,10 +79,16 @@ def _gather(files: list[Path], learns: bool) -> xr.Dataset:
     return result.assign(z=result["z"].expand_dims("fold"))
 
 
-def extract(
-    name: str, method: Method, store: Path, subjects: np.ndarray, held_out: np.ndarray, pieces: Path
-) -> xr.Dataset:
-    """Latents of every epoch. Finished blocks or folds wait in the folder `pieces`."""
+def begin_extraction(
+    name: str,
+    method: Method,
+    store: Path,
+    subjects: np.ndarray,
+    held_out: np.ndarray,
+    pieces: Path,
+    alongside: bool,
+) -> Callable[[], xr.Dataset]:
+    """Returns what waits for every epoch's latents. Finished blocks or folds go into `pieces`."""
     if method.learns:
         items = range(len(held_out))
         work = partial(_fit_fold, method, store, subjects, held_out)
@@ -80,5 +96,6 @@ def extract(
         run_alone(method.fit, EpochArray(store, method.source))
         items = range(0, len(subjects), method.block_size)
         work = partial(_encode_block, method, store)
-    files = method.step.files(pieces, {item: [item, items.step] for item in items}, work, name)
-    return _gather(list(files.values()), method.learns)
+    inputs = {item: [item, items.step] for item in items}
+    files = method.step.begin(pieces, inputs, work, name, alongside=alongside)
+    return lambda: _gather(list(files().values()), method.learns)

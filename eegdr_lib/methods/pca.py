@@ -1,5 +1,6 @@
 """Principal components of standardised log-z spectra (Heiler 2025, 3.4.7)."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,13 +21,16 @@ class SpectralPca(SpectralMethod):
     size: int = 8
 
     def _learn(self, X: Epochs, groups: np.ndarray) -> None:
+        self.learn_shapes(self.training_shapes(X[rows]) for rows in blocks(len(X), self.block_size))
+
+    def learn_shapes(self, pieces: Iterable[np.ndarray]) -> None:
         bins = len(self.grid)
         require_range("size", self.size, 1, bins)
         count = 0
         sums = np.zeros(bins)
         products = np.zeros((bins, bins))
-        for rows in blocks(len(X), self.block_size):
-            shapes = self.training_shapes(X[rows]).astype(float)
+        for piece in pieces:
+            shapes = piece.astype(float)
             count += len(shapes)
             sums += shapes.sum(axis=0)
             products += shapes.T @ shapes
@@ -39,9 +43,13 @@ class SpectralPca(SpectralMethod):
         self.components_ = axes * np.sign(largest)
         self.explained_ = variances[::-1] / bins
 
+    def project(self, shapes: np.ndarray) -> np.ndarray:
+        axes = (self.components_ / self.scale_).T
+        return shapes @ axes - self.mean_ @ axes
+
     def encode(self, X: np.ndarray) -> xr.Dataset:
         shapes = log_z(self.spectra(X))
-        z = (shapes - self.mean_) / self.scale_ @ self.components_.T
+        z = self.project(shapes)
         errors = z @ self.components_ * self.scale_ + self.mean_ - shapes
         names = [f"pc{index + 1}" for index in range(self.size)]
         return self.package(X, z.astype(np.float32), names, r2=1 - np.mean(errors**2, axis=1))

@@ -129,7 +129,6 @@ def surely_stable(thetas: np.ndarray) -> np.ndarray:
     return np.array([_is_stable(theta) for theta in thetas], np.bool_)
 
 
-
 @inlined
 def _times(one: Pair, other: Pair) -> Pair:
     return one[0] * other[0] - one[1] * other[1], one[0] * other[1] + one[1] * other[0]

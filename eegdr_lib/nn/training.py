@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from sklearn.model_selection import GroupShuffleSplit
 
 from eegdr_lib.arrays import Epochs, blocks
-from eegdr_lib.engine import progress, tell_from_worker
+from eegdr_lib.engine import progress, tell_how_far
 from eegdr_lib.errors import InputError, require_choice
 from eegdr_lib.nn import checkpoints
 
@@ -186,10 +186,12 @@ def train(
     validation: Iterable[torch.Tensor] | None,
     schedule: Schedule,
     checkpoint: Path | None = None,
+    watch: Callable[[int], float | None] | None = None,
 ) -> History:
     """Minimise loss(batch). With `validation`, stop early and keep the best pass's weights.
 
     With a `checkpoint`, an interrupted training goes on, and one that ended is not repeated.
+    In place of `validation`, watch(pass) may give the loss to schedule by, or None to stop.
     """
     fused = {"fused": True} if schedule.optimiser.startswith("Adam") else {"foreach": True}
     options = {"lr": schedule.learning_rate, "weight_decay": schedule.weight_decay} | fused
@@ -223,8 +225,9 @@ def train(
         state |= {"random": torch.get_rng_state(), "best": None if ended else weights}
         checkpoints.save(path, state | {"optimiser": None if ended else optimiser.state_dict()})
 
-    saved = time.monotonic()
-    for number in progress(range(len(history.training) + 1, int(schedule.passes) + 1), "training"):
+    started = saved = time.monotonic()
+    numbers = range(len(history.training) + 1, int(schedule.passes) + 1)
+    for number in numbers if watch else progress(numbers, "training"):
         network.train()
         batches = training() if callable(training) else training  # a function draws new ones
         history.training.append(watched := _one_pass(loss, batches, step))
@@ -233,6 +236,9 @@ def train(
             raise FloatingPointError(f"{type(network).__name__} diverged in pass {number}.")
         if validation is None:
             history.best = number
+            if (seen := watch(number) if watch else watched) is None:
+                break
+            watched = seen
         else:
             with torch.no_grad():
                 history.validation.append(watched := _one_pass(loss, validation))
@@ -246,7 +252,7 @@ def train(
         if checkpoint and time.monotonic() - saved >= CHECKPOINT_SECONDS:
             save(checkpoint, ended=False)
             saved = time.monotonic()
-            tell_from_worker(f"  {type(network).__name__}: pass {number} of {schedule.passes}")
+            tell_how_far("training, pass", numbers, number, saved - started)
     if weights is not None:
         network.load_state_dict(weights)
     if checkpoint:

@@ -7,9 +7,10 @@ import pandas as pd
 
 from eegdr_lib import cache, storage
 from eegdr_lib.cache import Item, Step
+from eegdr_lib.latents import latent_store
 from eegdr_lib.locking import locked
 from eegdr_lib.methods.registry import GROUPS
-from eegdr_lib.study import Study, latent_store
+from eegdr_lib.study import Study
 
 
 def depends_on(study: Study, methods: Sequence[str]) -> list:

@@ -161,7 +161,8 @@ def recording_scores(study: Study, task: Task, without: pd.Series | None = None)
     -------
     Series (method,)
     """
-    tasks = None if without is None else [task]
+    # With nothing to remove, all tasks share the work.
+    tasks = None if without is None or without.nunique() == 1 else [task]
     found = scored(study, compared_methods(study), Readout(), tasks, without)
     found = found[(found["task"] == task.name) & (found["level"] == "recording")]
     found = found[found["metric"].isin(["balanced_accuracy", "r2"])]

@@ -1,7 +1,8 @@
 """A study's folds, each with latents that were made without its held-out subjects."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,16 @@ from eegdr_lib.data.tasks import COVARIATES
 from eegdr_lib.evaluation.confounds import as_columns
 from eegdr_lib.evaluation.folds import fold_draws
 from eegdr_lib.evaluation.validation import DRAWS, PERMUTED_DRAWS, Fold
+from eegdr_lib.latents import latent_store
 from eegdr_lib.methods.extraction import EpochArray
+from eegdr_lib.methods.pca import SpectralPca
 from eegdr_lib.methods.registry import AGE_SEX, CONSTANT, CONTROLS, make_method
 from eegdr_lib.results.parameters import all_labels
-from eegdr_lib.study import Study, latent_store
+from eegdr_lib.spectra import log_z
+from eegdr_lib.study import Study
 
 QUICK_TO_LEARN = ("pca_avg", "pca_pc")
+_BLOCKS_KEPT = 16  # of spectra, in memory for all draws; a larger cohort is read again for each
 SUBJECTS_TESTED = 4000  # over all draws, at most: in a large cohort the draw hardly matters
 
 
@@ -50,15 +55,21 @@ def latents_without(study: Study, method: str) -> Callable[[np.ndarray], np.ndar
         return lambda _: z
     if method not in QUICK_TO_LEARN:
         return None
-    learner = make_method(method, **about["settings"])
-    psd = partial(EpochArray, study.path / "epochs.zarr", "psd")
+    learner = cast(SpectralPca, make_method(method, **about["settings"]))
+    psd = EpochArray(study.path / "epochs.zarr", "psd")
+    parts = list(blocks(len(psd), 256))
+
+    @lru_cache(maxsize=_BLOCKS_KEPT if len(parts) <= _BLOCKS_KEPT else 0)
+    def shapes(part: int) -> tuple[np.ndarray, np.ndarray]:
+        """Those to learn from, by epoch; and those to encode."""
+        own = psd[parts[part]]
+        return learner.training_shapes(own).reshape(own.shape), log_z(learner.spectra(own))
 
     def learn(held_out: np.ndarray) -> np.ndarray:
-        learner.fit(psd(np.flatnonzero(~held_out)))
-        everyone = psd()
-        return np.concatenate(
-            [learner.transform(everyone[rows]) for rows in blocks(len(held_out), 2048)]
-        )
+        known = (shapes(part)[0][~held_out[rows]] for part, rows in enumerate(parts))
+        learner.learn_shapes(own.reshape(-1, own.shape[-1]) for own in known)
+        z = np.concatenate([learner.project(shapes(part)[1]) for part in range(len(parts))])
+        return z.astype(np.float32).reshape(len(psd), -1)
 
     return learn
 

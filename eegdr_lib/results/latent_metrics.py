@@ -1,7 +1,7 @@
 """Quality and similarity of a study's latents: on each fold's held-out epochs, then averaged."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from itertools import product
 
 import numpy as np
@@ -11,6 +11,7 @@ import xarray as xr
 from eegdr_lib.arrays import blocks
 from eegdr_lib.cache import Step
 from eegdr_lib.data.tasks import portions, targets
+from eegdr_lib.engine import run_all
 from eegdr_lib.errors import require_choice
 from eegdr_lib.evaluation import geometry, quality
 from eegdr_lib.evaluation.dependence import pairwise_hsic
@@ -50,6 +51,12 @@ def reference_space(study: Study, rows: np.ndarray, group: str) -> np.ndarray:
     psd = EpochArray(study.path / "epochs.zarr", "psd", rows)
     pieces = (log_z(psd[some]) for some in blocks(len(rows), 512))
     return np.vstack([p.mean(1) if group == "small" else p.reshape(len(p), -1) for p in pieces])
+
+
+@lru_cache(maxsize=1)
+def _reference(study: Study, signals: str, rows: tuple[int, ...], group: str) -> np.ndarray:
+    """Its distances cost more than all else, so a worker keeps them for a fold's next method."""
+    return geometry.distance_matrix(reference_space(study, np.array(rows), group))
 
 
 def _training(study: Study, z: np.ndarray, fold: int) -> np.ndarray:
@@ -139,20 +146,24 @@ def _quality(study: Study, split: str, item: tuple[str, int]) -> pd.DataFrame:
         by_task[task.name] = quality.information(z[known], y[known], bool(task.classes), seed)
 
     near = _sample(np.arange(len(rows)), MAX_FOR_DISTANCES, seed)
+    derived = {}
+    if "measurement" in store:
+        terms = _measurement_shapes(study, store)
+        terms = geometry.standardise(terms[rows], _training(study, terms, fold))
+        derived["geometry_with_measurement"] = np.c_[latents[1], terms]
+    if identified is not None:
+        known = _training(study, identified, fold)
+        derived["geometry_identifiable"] = geometry.standardise(identified[rows], known)
+    about = study.epochs.attrs["signals"], tuple(rows[near]), store.attrs["group"]
+    spaces = [z[near] for z in (*latents, *derived.values())]
+    preserved = geometry.preservation_by_each(
+        geometry.row_blocks(_reference(study, *about)), spaces
+    )
     table = []
-    reference = reference_space(study, rows[near], store.attrs["group"])
-    preserved = geometry.preservation_by_each(reference, [z[near] for z in latents])
     for scaling, z, used, kept in zip(SCALINGS, latents, usage, preserved):
         values = unit_free | used | kept | quality.cluster_indices(z, seed)
-        if "measurement" in store and scaling == "standardised":
-            terms = _measurement_shapes(study, store)
-            terms = geometry.standardise(terms[rows], _training(study, terms, fold))
-            both = geometry.preservation(reference, np.c_[z, terms][near])
-            values["geometry_with_measurement"] = both["geometry_composite"]
-        if identified is not None and scaling == "standardised":
-            own = geometry.standardise(identified[rows], _training(study, identified, fold))
-            composite = geometry.preservation(reference, own[near])["geometry_composite"]
-            values["geometry_identifiable"] = composite
+        if scaling == "standardised":
+            values |= {name: own["geometry_composite"] for name, own in zip(derived, preserved[2:])}
         for name, found in {"": values, **by_task}.items():
             table += [(method, metric, float(v), scaling, name) for metric, v in found.items()]
     return pd.DataFrame(table, columns=["method", "metric", "value", "scaling", "task"])
@@ -182,7 +193,7 @@ def quality_table(study: Study, methods: Sequence[str], split: str = "eval") -> 
         scalings.
     """
     folds = evaluated_rows(study, split)
-    work = {(m, fold): [depends_on(study, [m]), fold, split] for m in methods for fold in folds}
+    work = {(m, fold): [depends_on(study, [m]), fold, split] for fold in folds for m in methods}
     for group in sorted({study.latents(method).attrs["group"] for method in methods}):
         work |= {(MEAN_SPECTRUM[group], f): [depends_on(study, []), f, split, group] for f in folds}
     tables = cached_tables(study, QUALITY, work, partial(_quality, study, split))
@@ -263,7 +274,8 @@ def hsic_matrices(study: Study, methods: Sequence[str]) -> dict[str, np.ndarray]
     {method: ndarray (feature, feature)}
     """
     rows = _sample(np.flatnonzero(study.held_out[0]), 500, study.seed)
-    return {method: pairwise_hsic(fold_latents(study, method, 0)[rows]) for method in methods}
+    latents = [fold_latents(study, method, 0)[rows] for method in methods]
+    return dict(zip(methods, run_all(pairwise_hsic, latents, "HSIC")))
 
 
 def fit_table(study: Study, methods: Sequence[str]) -> pd.DataFrame:

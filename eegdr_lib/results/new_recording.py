@@ -17,7 +17,7 @@ from eegdr_lib.data.readers import explain, open_recording, with_known_names
 from eegdr_lib.data.recording import Reader, Unusable
 from eegdr_lib.engine import run_alone
 from eegdr_lib.errors import InputError
-from eegdr_lib.methods.extraction import EpochArray
+from eegdr_lib.methods.extraction import fitted_on
 from eegdr_lib.methods.registry import METHODS, make_method
 from eegdr_lib.study import Study
 
@@ -73,6 +73,6 @@ def encoder(study: Study, name: str) -> Callable[[xr.Dataset], xr.Dataset]:
         raise InputError(f"{name} is stale: {why}. Run the chapter `{METHODS[name].chapter}`.")
     subjects = pd.factorize(study.labels["subject"], sort=True)[0]
     rows = np.flatnonzero(~study.held_out[0]) if method.learns else np.arange(len(subjects))
-    known = EpochArray(study.path / "epochs.zarr", method.source, rows)
-    run_alone(partial(method.fit, groups=subjects[rows]), known)
+    fit = partial(fitted_on, method, study.path / "epochs.zarr", subjects)
+    method = run_alone(fit, rows)
     return lambda epochs: run_alone(method.encode_in_blocks, epochs[method.source].values)

@@ -14,7 +14,7 @@ from eegdr_lib import cache
 from eegdr_lib.data.tasks import COVARIATES, Task, portions
 from eegdr_lib.errors import InputError, require_choice, require_range
 from eegdr_lib.evaluation import confounds, linear
-from eegdr_lib.evaluation.validation import Predictor, cross_validate
+from eegdr_lib.evaluation.validation import Lesson, Predictor, cross_validate
 from eegdr_lib.methods.registry import AGE_SEX, CONSTANT, CONTROLS
 from eegdr_lib.parameters import parse_list
 from eegdr_lib.results.cache import cached_tables, depends_on, stack
@@ -80,18 +80,15 @@ def choose_readouts(
 def _predictor(
     study: Study, readout: Readout, method: str, journals: list[Path]
 ) -> Predictor | None:
-    def predict(
-        fold: int, x: np.ndarray, y: np.ndarray, subjects: np.ndarray, new: np.ndarray, classes: int
-    ) -> np.ndarray:
-        data = x, y, subjects, new, classes
+    def predict(lessons: list[Lesson]) -> list[np.ndarray]:
         if method == CONSTANT:
-            return linear.predict_constant(*data)
+            return [linear.predict_constant(*own[:5]) for own in lessons]
         if readout.own:
-            return linear.predict_with(readout.estimator, *data, study.seed)
+            return [linear.predict_with(readout.estimator, *own[:5], study.seed) for own in lessons]
         from eegdr_lib.evaluation.mlp import Search, predict_mlp
 
         search = Search(readout.trials, readout.passes, study.seed, readout.device)
-        return predict_mlp(*data, search, journals[fold])
+        return predict_mlp(lessons, search, journals)
 
     return None if readout.name == "linear" and method != CONSTANT else predict
 
@@ -141,8 +138,9 @@ def scored(
             if method != AGE_SEX or t.name not in COVARIATES
         ]
         inputs = depends_on(study, [] if method in CONTROLS else [method])
-        # The linear read-out does most of its work once for all tasks.
-        for some in [tuple(own)] if own and readout.name == "linear" else [(t,) for t in own]:
+        # The linear read-out does most of its work once for all tasks, and so do MLPs of one shape.
+        together = readout.name == "linear" or readout.trials == 1
+        for some in [tuple(own)] if own and together else [(t,) for t in own]:
             code = (readout.own or {}).get("classifier" if some[0].classes else "regressor")
             settings = cache.key(method, [t.name for t in some], readout.passes, code, removed)
             work[method, some] = [inputs, settings, study.settings.profile, readout.trials]

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 
 from eegdr_lib import cache, storage
 from eegdr_lib.data.tasks import Task, portions, targets
@@ -17,7 +17,7 @@ from eegdr_lib.evaluation.disturbances import disturb
 from eegdr_lib.evaluation.geometry import standardise
 from eegdr_lib.locking import locked
 from eegdr_lib.methods.base import Method
-from eegdr_lib.methods.extraction import EpochArray
+from eegdr_lib.methods.extraction import EpochArray, fitted_on
 from eegdr_lib.methods.registry import METHODS, make_method
 from eegdr_lib.parameters import parse, parse_list
 from eegdr_lib.results.cache import cached_tables, depends_on, stack
@@ -57,9 +57,7 @@ def _latents_by_fold(
     subjects = pd.factorize(study.labels["subject"], sort=True)[0]
     found = []
     for held_out in study.held_out:
-        training = np.flatnonzero(~held_out)
-        known = EpochArray(study.path / "epochs.zarr", "psd", training)
-        fitted = clone(method).fit(known, groups=subjects[training])
+        fitted = fitted_on(method, study.path / "epochs.zarr", subjects, np.flatnonzero(~held_out))
         own = psd[:, held_out[rows]]
         found.append(fitted.transform(np.concatenate(own)[:, None]).reshape(*own.shape[:2], -1))
     return found

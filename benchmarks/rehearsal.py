@@ -3,6 +3,7 @@
     python benchmarks/rehearsal.py FOLDER [--epochs 59081] [--stages A,B]
 
 Rows are added to FOLDER/budget.csv as stages end, and a stage that has a row is not repeated.
+At the end, the full profile is projected from them.
 """
 
 import argparse
@@ -27,6 +28,7 @@ from eegdr_lib.data.survey import find_cohort
 from eegdr_lib.methods.registry import BENCHMARK, GROUPS
 from eegdr_lib.results import comparison, latent_metrics
 from eegdr_lib.results.readouts import Readout, scored
+from eegdr_lib.results.robustness import robustness_table
 from eegdr_lib.settings import Settings
 from eegdr_lib.spectra import CHANNELS, EPOCH_SAMPLES, SFREQ, draw_signals, welch
 
@@ -36,8 +38,12 @@ RECORDING = {
     "status": "used", "reason": None, "sfreq": 250, "channel_set": "simulated", "duration_s": 1200,
     "mains_db": 0, "epochs_found": 120, "epochs_rejected": 0, "epochs_kept": 20,
 }  # fmt: skip
-SEARCHED = ["c22", "pca_pc", "pca_avg"]  # the widest latents, and those of 152 and 8 dimensions
-PASSES = {"psd_ae_avg": 1, "psd_ae_pc": 1, "eegnet": 1}  # the budget multiplies these
+SEARCHED = ["pca_pc", "pca_avg"]  # of 152 and 8 dimensions, as most methods of their groups are
+PASSES = {"eegnet": 2, "psd_ae_avg": 2}  # of the full profile's 100
+DISTURBED = 300  # epochs, of the full profile's 3000
+DISTURBANCES = {"muscle": [2, 4, 8], "low_pass": [40, 35, 30], "high_pass": [0.5, 1, 2]}
+DISTURBANCES |= {"noise": [2, 4, 8], "gain": [0.5, 2, 4]}
+HOURS = 1142  # of signal in TUH Abnormal
 
 
 def simulated_labels(count: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -112,31 +118,59 @@ def measure(stage: Callable[[], Any]) -> dict[str, float]:
 def stages(folder: Path, n: int) -> dict[str, Callable[[], Any]]:
     study, long = Study(folder), folder / "long"
 
+    def clean(seed: int) -> None:
+        build_epoch_store(find_cohort(long / "data"), Cleaning(), seed, long)
+
     def each_group(function: Callable[..., Any]) -> list:
         return [function(study, study.methods(group)) for group in GROUPS]
 
     def score() -> pd.DataFrame:
         return comparison.score_methods(study, study.methods(), [Readout()])
 
+    def extract(name: str) -> None:
+        passes = PASSES.get(name.replace("psd_ae_pc", "psd_ae_avg"))
+        study.extract(name, **{"passes": passes} if passes else {})
+
     def search() -> pd.DataFrame:
-        """Ten trials of the MLP search, with the full profile's passes."""
-        return scored(study, SEARCHED, Readout("mlp", 10, 100), [study.tasks["abnormal"]])
+        return scored(study, SEARCHED, Readout("mlp", 50, 100), [study.tasks["abnormal"]])
+
+    def widest() -> pd.DataFrame:
+        """For its memory: both workers hold the widest latents."""
+        return scored(study, ["c22"], Readout("mlp", 2, 3), list(study.tasks.values())[:2])
 
     return {  # in the order of a run
         "simulate 8 x 20 min": partial(write_simulated_cohort, long / "data", 8, 1200, 0),
-        "clean 8 x 20 min": lambda: build_epoch_store(
-            find_cohort(long / "data"), Cleaning(), 0, long
-        ),
+        "load the cleaning": partial(clean, 1),
+        "clean 8 x 20 min": partial(clean, 0),
         "simulate": partial(simulate_store, folder, n),
-        **{
-            name: partial(study.extract, name, **{"passes": PASSES[name]} if name in PASSES else {})
-            for name in BENCHMARK
-        },
+        "networks": partial(study.extract_all, {n: {"passes": p} for n, p in PASSES.items()}),
+        **{name: partial(extract, name) for name in BENCHMARK if name not in PASSES},
         "linear read-out": score,
         "latent quality": partial(each_group, latent_metrics.quality_table),
         "similarity": partial(each_group, latent_metrics.similarity_table),
-        "33 mlp trainings": search,
+        "confounds": partial(comparison.screen_confounds, study),
+        "robustness": partial(robustness_table, study, DISTURBANCES, DISTURBED),
+        "2 mlp searches": search,
+        "widest mlp": widest,
     }
+
+
+def projection(budget: pd.DataFrame, folder: Path) -> pd.Series:
+    """Hours on two cores. Networks are taken to need all their passes."""
+    wall, cpu = (budget.set_index("stage")[column] for column in ("wall_s", "cpu_s"))
+    about = {n: storage.store_attributes(folder / f"latents/{n}.zarr") for n in PASSES}
+    training = [about[name]["seconds"] * 100 / passes for name, passes in PASSES.items()]
+    fits = wall[wall.index.isin(BENCHMARK)].sum()
+    searches = (len(BENCHMARK) + 1) * len(TASKS)  # with the control that knows age and sex
+    others = wall[["linear read-out", "latent quality", "similarity", "confounds"]].sum()
+    parts = {
+        "cleaning": wall["clean 8 x 20 min"] * HOURS / (8 / 3),
+        # The other methods share the cores with the networks, of which each has one core.
+        "methods": max(*training, fits + sum(training) / 2),
+        "mlp searches": cpu["2 mlp searches"] / 2 * searches / 2,
+        "the rest": others + wall["robustness"] * 3000 / DISTURBED,
+    }
+    return pd.Series(parts | {"in all": sum(parts.values())}) / 3600
 
 
 def main() -> None:
@@ -146,7 +180,7 @@ def main() -> None:
     parser.add_argument("--stages", type=lambda text: text.split(","))
     options = parser.parse_args()
     folder, budget = options.folder.resolve(), options.folder / "budget.csv"
-    Settings(methods=list(BENCHMARK)).save(folder)
+    Settings(methods=list(BENCHMARK), profile="full").save(folder)
     engine.local_cluster(engine.available_cores())
     rows = pd.read_csv(budget).to_dict("records") if budget.exists() else []
     for name, stage in stages(folder, options.epochs).items():
@@ -154,6 +188,8 @@ def main() -> None:
             rows.append({"stage": name, **measure(stage)})
             print(rows[-1], flush=True)
             storage.write_csv(budget, pd.DataFrame(rows))
+    if not options.stages:
+        print(projection(pd.DataFrame(rows), folder).round(2).to_string())
 
 
 if __name__ == "__main__":

@@ -35,6 +35,8 @@ PROGRESS = "EEGDR_PROGRESS"
 FORCE = "EEGDR_FORCE"  # a file time in ns: whatever is older is computed again
 LOCAL_CLUSTER = "EEGDR_LOCAL_CLUSTER"  # the workers that one `eegdr run` keeps for all its chapters
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+# malloc would hand back memory at once, and large temporaries then fault in page by page.
+KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(96 << 20), "MALLOC_MMAP_THRESHOLD_": str(32 << 20)}
 WORKER_PATIENCE = 30  # s
 _here = threading.local()
 _one_task = threading.Lock()
@@ -75,7 +77,9 @@ def tell_how_far(what: str, numbers: range, done: int, seconds: float) -> None:
         from distributed import get_worker
 
         left = tqdm.format_interval(seconds * (numbers[-1] - done) / (done - numbers[0] + 1))
-        get_worker().log_event(client, f"  {what} {done} of {numbers[-1]}: at most {left} left")
+        get_worker().log_event(
+            f"for {client}", f"  {what} {done} of {numbers[-1]}: at most {left} left"
+        )
 
 
 def progress(items: Iterable[Item], description: str, total: int | None = None) -> Iterable[Item]:
@@ -234,7 +238,7 @@ def connect(address: str) -> Any:
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address}: {error}") from error
     atexit.register(client.close)
-    client.subscribe_topic(client.id, lambda event: tell(event[1]))
+    client.subscribe_topic(f"for {client.id}", lambda event: tell(event[1]))
     return client
 
 
@@ -259,11 +263,10 @@ def local_cluster(workers: int) -> str:
     import dask
     from distributed import LocalCluster
 
-    # Dask has malloc hand back memory at once, and large temporaries then fault in page by page.
-    keep_memory = {"MALLOC_TRIM_THRESHOLD_": 96 << 20, "MALLOC_MMAP_THRESHOLD_": 32 << 20}
-    dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in keep_memory.items()})
+    dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in KEEP_MEMORY.items()})
 
     dask.config.set({"distributed.scheduler.allowed-failures": 0})  # `run_tasks` tries again
+    dask.config.set({"distributed.worker.profile.enabled": False})
 
     with _quiet_spawning():
         cluster = LocalCluster(
@@ -273,7 +276,7 @@ def local_cluster(workers: int) -> str:
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
             memory_limit=0,
-            silence_logs=logging.CRITICAL,
+            silence_logs=logging.CRITICAL + 1,  # a kernel that ends is no emergency
             env=ONE_THREAD,
         )
     atexit.register(cluster.close)

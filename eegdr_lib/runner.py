@@ -218,7 +218,8 @@ def run(request: Namespace) -> Path:
             job = _plan(folder, chapter, parameters[chapter], cohort, started if forced else "")
             if job and unsaid:
                 unsaid = False
-                tell(estimate(Study(folder), cohort, parameters))
+                if sentence := estimate(Study(folder), cohort, parameters):
+                    tell(sentence)
             return job
 
         plain = {c for c, (_, edited) in chosen.items() if c in chapters.BENCHMARK and not edited}

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 from helpers import command, eeg, modification_times, run, spectral_study, write_edf
 
-from eegdr_lib import InputError, engine
+from eegdr_lib import InputError, engine, storage
 from eegdr_lib.data import epoch_store
 from eegdr_lib.data.cleaning import Cleaning
 from eegdr_lib.data.epoch_store import build_epoch_store
@@ -48,8 +48,11 @@ def pipeline(data, folder):
     Settings(methods=["ctm_cma_pc", "psd_ae_avg"]).save(folder)
     build_epoch_store(find_cohort(data), Cleaning(), 42, folder)
     study = Study(folder)
-    z = [study.extract("ctm_cma_pc")["z"].values, study.extract("psd_ae_avg", passes=2)["z"].values]
-    scores = comparison.score_methods(study, study.methods(), [Readout(), Readout("mlp", 2, 6)])
+    stores = study.extract_all({"psd_ae_avg": {"passes": 2}, "ctm_cma_pc": {}})
+    z = [store["z"].values for store in stores.values()]
+    scores = comparison.score_methods(
+        study, study.methods(), [Readout(), Readout("mlp", 2, 6), Readout("mlp", 1, 6)]
+    )
     return [study.epochs["signal"].values, *z], [
         scores,
         latent_metrics.quality_table(study, ["psd_ae_avg"]),
@@ -124,8 +127,11 @@ def test_a_run_killed_in_preprocessing_resumes(data, alone, tmp_path):
     arguments = "run", "--data", data, "--out", tmp_path, "--chapters", "preprocessing", "--jobs", 2
     finished = kill_once_it_has_written(arguments, tmp_path, "cache/recordings/*.npz")
     assert 0 < len(finished) < 12
+    for part in finished:  # marked, to show that these are not cleaned again
+        storage.save_dataset(part, storage.load_dataset(part).assign_attrs(notes="kept"))
     run(*arguments)
-    assert finished.items() <= modification_times(tmp_path, "cache/recordings/*.npz").items()
+    first = xr.open_zarr(tmp_path / "epochs.zarr").attrs["recordings"]
+    assert sum(row["notes"] == "kept" for row in first) == len(finished)
     np.testing.assert_array_equal(xr.open_zarr(tmp_path / "epochs.zarr")["signal"], alone[0][0])
 
 
@@ -166,3 +172,14 @@ def test_a_scheduler_without_workers_says_so(monkeypatch):
         with pytest.raises(InputError, match="has no workers"):
             engine.run_all(abs, [1, 2], "")
         engine.connect(cluster.scheduler_address).close()
+
+
+def test_a_long_task_on_a_worker_tells_its_time_left(monkeypatch, capsys):
+    monkeypatch.setenv(engine.JOBS, "2")
+    engine.run_all(lambda n: engine.tell_how_far("pass", range(1, 11), n, 60.0), [2, 5], "")
+    said = []
+    wait_for(lambda: said.append(capsys.readouterr().err) or "".join(said).count("left") == 2, 20)
+    assert set("".join(said).replace("  ", "").splitlines()) >= {
+        "pass 2 of 10: at most 04:00 left",
+        "pass 5 of 10: at most 01:00 left",
+    }

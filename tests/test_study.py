@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 
@@ -15,6 +16,7 @@ from eegdr_lib.evaluation.validation import DRAWS, held_out_predictions
 from eegdr_lib.locking import locked
 from eegdr_lib.methods.brain import ModelFit
 from eegdr_lib.methods.features import BandPower
+from eegdr_lib.nn import training
 from eegdr_lib.results import comparison, latent_metrics
 from eegdr_lib.results.folds import study_folds
 from eegdr_lib.results.readouts import Readout, _predictor
@@ -222,3 +224,17 @@ def test_pickles_in_a_study_are_never_loaded(study):
 def test_text_in_tables_cannot_run_as_a_formula(study):
     study.save_table("t", pd.DataFrame({"file": ["=1+1", "@a", "plain"], "value": [-1.5, 2, 3]}))
     assert (study.path / "results/t.csv").read_text() == "file,value\n'=1+1,-1.5\n'@a,2\nplain,3\n"
+
+
+def test_both_autoencoders_of_spectra_share_one_training(study, monkeypatch):
+    steps, one_pass = [], training._one_pass
+    monkeypatch.setattr(training, "_one_pass", lambda *a: steps.append(1) or one_pass(*a))
+    study.extract("psd_ae_avg", passes=2)
+    trained = len(steps)
+    shared = study.extract("psd_ae_pc", passes=2)["z"].values
+    assert len(steps) == trained > 0
+    for name in ("cache/training", "latents"):
+        shutil.rmtree(study.path / name)
+    np.testing.assert_array_equal(study.extract("psd_ae_pc", passes=2)["z"], shared)
+    study.extract("psd_ae_pc", passes=2, size=3)
+    assert len(steps) == 3 * trained

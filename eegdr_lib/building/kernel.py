@@ -1,6 +1,7 @@
 """A Jupyter kernel that papermill runs one chapter after another in, so that imports load once."""
 
 import logging
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -12,7 +13,7 @@ from jupyter_client.blocking import BlockingKernelClient
 from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import KernelManager
 
-from eegdr_lib.engine import PROGRESS
+from eegdr_lib.engine import KEEP_MEMORY, PROGRESS
 
 # Keeps the terminal for progress bars, and sends the kernel's own chatter to a log.
 _LAUNCH = f"""
@@ -41,12 +42,12 @@ class Kernel(KernelManager):
         super().__init__(client_class="jupyter_client.asynchronous.AsyncKernelClient")
         self._scratch = TemporaryDirectory()
         self._clients: list[Any] = []
-        self.log = Path(self._scratch.name, "kernel.log")
+        self.chatter = Path(self._scratch.name, "kernel.log")
         self.environment: dict[str, str] = {}  # for the next chapter
-        launch = [sys.executable, "-c", _LAUNCH, str(self.log), "-f", "{connection_file}"]
+        launch = [sys.executable, "-c", _LAUNCH, str(self.chatter), "-f", "{connection_file}"]
         self._kernel_spec = KernelSpec(argv=[*launch, "--HistoryManager.enabled=False"])
         folder.mkdir(exist_ok=True)
-        self.start_kernel(cwd=str(folder))
+        self.start_kernel(cwd=str(folder), env=KEEP_MEMORY | os.environ)
 
     def client(self, **options: Any) -> Any:
         self._clients.append(super().client(**options))  # papermill leaves its own open

@@ -122,7 +122,7 @@ def execute(
                 message += f"\nThe traceback is in {failed}."
             raise RunFailed(message) from None
         except DeadKernelError:
-            log = kernel.log.read_text(errors="replace")[-1000:]
+            log = kernel.chatter.read_text(errors="replace")[-1000:]
             raise RunFailed(f"{path} failed: its kernel died (out of memory?). {log}") from None
         executed = read(target)
     if text_fingerprint(read(path)) != before:

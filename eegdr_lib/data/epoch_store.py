@@ -250,13 +250,13 @@ def build_epoch_store(cohort: Cohort, settings: Cleaning, seed: int, folder: Pat
     stored = storage.store_attributes(folder / "epochs.zarr").get("cleaning_version", 1)
     CLEANING.trace()
     current = GATHERING.is_current(folder / "epochs.zarr/.zattrs", record, "epochs.zarr")
-    kept = Parts(folder)
     if not current or stored != CLEANING.version:
         # All conditions are cleaned, so that choosing others costs nothing.
         own = cache.describe(replace(settings, reading=replace(reading, conditions=())).in_use)
         work = {r.path: [contents[r.file], own, seed] for r in cohort.usable}
         clean = partial(_clean_or_explain, settings=settings, seed=seed)
+        kept = Parts(folder)
         kept.forget_lost()
         parts = CLEANING.files(kept.folder, work, clean, if_killed=_worker_died)
         _gather(cohort, {r.file: parts[r.path] for r in cohort.usable}, folder, settings, record)
-    kept.lend()
+        kept.lend()

@@ -87,10 +87,13 @@ def _kernel_product(
 def _kernel_products(first: np.ndarray, bumps: np.ndarray, orders: np.ndarray) -> np.ndarray:
     d, n = first.shape
     products = np.zeros((d, d))
-    first_b = np.empty(n, np.int64)
-    bumps_b = np.empty((n, _NODES))
+    first_a, first_b = np.empty(n, np.int64), np.empty(n, np.int64)
+    bumps_a, bumps_b = np.empty((n, _NODES)), np.empty((n, _NODES))
     for a in range(d):
-        first_a, bumps_a = first[a][orders[a]], bumps[a][orders[a]]
+        for sample in range(n):
+            first_a[sample] = first[a, orders[a, sample]]
+            for k in range(_NODES):
+                bumps_a[sample, k] = bumps[a, orders[a, sample], k]
         for b in range(a):
             for sample in range(n):
                 first_b[sample] = first[b, orders[a, sample]]
@@ -127,15 +130,19 @@ def pairwise_hsic(z: np.ndarray) -> np.ndarray:
     return result
 
 
-@compiled
 def _neighbour_radii(x: np.ndarray, y: np.ndarray, k: int) -> np.ndarray:
     """Each point's distance, in the maximum norm, to its k-th neighbour."""
-    order = np.argsort(x)
+    order = np.argsort(x)  # NumPy's is quicker than Numba's, which also takes seconds to compile
+    return _radii_in_order(x[order], y[order], order, k)
+
+
+@compiled
+def _radii_in_order(x: np.ndarray, y: np.ndarray, order: np.ndarray, k: int) -> np.ndarray:
     radii = np.empty(len(x))
     nearest = np.empty(k)
-    x, y = x[order], y[order]
     for i in range(len(x)):
-        nearest[:] = np.inf
+        for slot in range(k):
+            nearest[slot] = np.inf
         for direction in (-1, 1):
             j = i + direction
             while 0 <= j < len(x) and abs(x[j] - x[i]) < nearest[-1]:
@@ -151,17 +158,20 @@ def _neighbour_radii(x: np.ndarray, y: np.ndarray, k: int) -> np.ndarray:
     return radii
 
 
-@compiled
 def _count_within(values: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """How many values lie strictly within each one's radius, itself included."""
     order = np.argsort(values)
-    counts = np.empty(len(values))
-    ordered = values[order]
-    for i in range(len(values)):
+    return _count_in_order(values[order], order, radii)
+
+
+@compiled
+def _count_in_order(ordered: np.ndarray, order: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    counts = np.empty(len(ordered))
+    for i in range(len(ordered)):
         low = high = i
         while low > 0 and ordered[i] - ordered[low - 1] < radii[order[i]]:
             low -= 1
-        while high + 1 < len(values) and ordered[high + 1] - ordered[i] < radii[order[i]]:
+        while high + 1 < len(ordered) and ordered[high + 1] - ordered[i] < radii[order[i]]:
             high += 1
         counts[order[i]] = high - low + 1
     return counts

@@ -7,7 +7,7 @@ decomposition depends on the labels, so hundreds of permuted ones cost little mo
 
 import numpy as np
 import pandas as pd
-from scipy.special import log_softmax, softmax
+from scipy.special import softmax
 from sklearn.base import BaseEstimator, clone
 from sklearn.model_selection import GridSearchCV, GroupKFold, RandomizedSearchCV
 
@@ -42,7 +42,7 @@ class _Axes:
             return (((ys - level[:, None]) * self.shares) @ self.units)[:, None], level[:, None]
         weights = (ys[:, None] == np.arange(n_classes)[:, None]) * self.shares
         totals = weights.sum(axis=2, keepdims=True)
-        means = np.concatenate(weights / np.maximum(totals, 1e-300)) @ self.units
+        means = (weights / np.maximum(totals, 1e-300)).reshape(-1, ys.shape[1]) @ self.units
         return means.reshape(len(ys), n_classes, -1), np.where(totals[..., 0] > 0, 0, -1e3)
 
     def outputs(
@@ -52,9 +52,11 @@ class _Axes:
         along, constant = self.coefficients(ys, n_classes)
         precisions = 1 / (self.variances + penalties[:, None])
         flat = along.reshape(-1, along.shape[2])
-        found = (flat @ np.concatenate(precisions[:, None] * new).T).reshape(
-            len(flat), len(penalties), -1
-        )
+        if len(flat) < len(new):  # scale whichever has fewer rows
+            found = (flat[:, None] * precisions).reshape(-1, flat.shape[1]) @ new.T
+        else:
+            found = flat @ (precisions[:, None] * new).reshape(-1, flat.shape[1]).T
+        found = found.reshape(len(flat), len(penalties), -1)
         if n_classes:
             found -= (flat**2 @ precisions.T)[..., None] / 2
         return found.reshape(*constant.shape, *found.shape[1:]) + constant[..., None, None]
@@ -77,7 +79,8 @@ class Linear:
         for number in range(count if count > 1 else 0):
             out = self.part[self.first] == number
             others = np.sum(products, axis=0) - products[number]
-            self.inner.append((out, _Axes(others, self.means[~out], self.sizes[~out])))
+            axes = _Axes(others, self.means[~out], self.sizes[~out])
+            self.inner.append((out, axes, axes.project(self.means[out])))
 
     def _best_penalties(self, ys: np.ndarray, n_classes: int) -> np.ndarray:
         """For each labelling, by cross-validation among the training subjects."""
@@ -86,24 +89,29 @@ class Linear:
         if n_classes:  # every class counts the same
             totals = (ys[:, None] == np.arange(n_classes)[:, None]) @ self.sizes
             weights /= np.take_along_axis(totals, ys, axis=1)
-        for out, axes in self.inner:
-            found = axes.outputs(ys[:, ~out], n_classes, axes.project(self.means[out]), PENALTIES)
+        for out, axes, new in self.inner:
+            found = axes.outputs(ys[:, ~out], n_classes, new, PENALTIES)
             truth = ys[:, None, None, out]
             if n_classes:
-                each = -np.maximum(np.take_along_axis(log_softmax(found, axis=1), truth, 1), -14)
+                found = np.exp(np.maximum(found - found.max(axis=1, keepdims=True), -50))
+                own = sum((truth == c) * found[:, c : c + 1] for c in range(n_classes))
+                each = -np.maximum(np.log(own / found.sum(axis=1, keepdims=True)), -14)
             else:
                 each = (found - truth) ** 2
             losses += np.sum(each[:, 0] * weights[:, None, out], axis=2)
         return losses.argmin(axis=1) if self.inner else np.full(len(ys), len(PENALTIES) // 2)
 
+    def project(self, new: np.ndarray) -> np.ndarray:
+        return self.whole.project(np.clip(new, -CLIP_SD, CLIP_SD))
+
     def predict(self, ys: np.ndarray, new: np.ndarray, n_classes: int) -> np.ndarray:
-        """Labels (labelling, training row) -> probabilities (labelling, new, class), or values."""
+        """Labels (labelling, training row) -> probabilities (labelling, new, class), or values,
+        for rows that are projected."""
         ys = ys[:, self.first]
         best = self._best_penalties(ys, n_classes)
-        projected = self.whole.project(np.clip(new, -CLIP_SD, CLIP_SD))
         found = np.empty((len(ys), max(1, n_classes), len(new)))
         for index in np.unique(best):
-            own = self.whole.outputs(ys[best == index], n_classes, projected, PENALTIES[[index]])
+            own = self.whole.outputs(ys[best == index], n_classes, new, PENALTIES[[index]])
             found[best == index] = own[:, :, 0]
         return softmax(found, axis=1).swapaxes(1, 2) if n_classes else found[:, 0]
 
@@ -118,7 +126,8 @@ def predict_linear(
 ) -> np.ndarray:
     """Probabilities (new, class), or values (new,) if `n_classes` is 0. Inputs are standardised."""
     units = pd.MultiIndex.from_arrays([subjects, y]).factorize()[0]
-    return Linear(x, units, subjects).predict(y[None], new, n_classes)[0]
+    linear = Linear(x, units, subjects)
+    return linear.predict(y[None], linear.project(new), n_classes)[0]
 
 
 def predict_constant(

@@ -11,6 +11,7 @@ is right where a false finding could arise, and errs on the wide side elsewhere.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -55,21 +56,10 @@ class Predictions:
         return Predictions(self.truth[..., first], mean, *others)
 
 
-def _pairs_won(scores: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """(..., row, class) -> (..., class). A tie counts half: it is broken each way in turn."""
-    keys = np.rint(np.ascontiguousarray(scores.swapaxes(-1, -2)) * 1e12).astype(np.int64) << 1
-    keys |= members.swapaxes(-1, -2)
-    places, size = np.arange(keys.shape[-1]), members.sum(axis=-2)
-    ranks = (np.sort(keys) & 1) @ places + (~np.sort(keys ^ 1) & 1) @ places
-    return (ranks - size * (size - 1)) / 2
-
-
-def _auc_terms(
-    p: Predictions, members: np.ndarray, both_sides: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _auc_terms(p: Predictions, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pairs won, and pairs, within each fold: folds' read-outs do not share a scale.
 
-    With `both_sides` each pair is booked to both its rows; otherwise only the sums are right.
+    Each pair is booked to both its rows.
     """
     compared = slice(1 if members.shape[-1] == 2 else 0, None)  # of several, each against the rest
     members, scores = members[..., compared], p.predicted[..., compared]
@@ -77,31 +67,55 @@ def _auc_terms(
     for rows in pd.Series(p.fold).groupby(p.fold).indices.values():
         own = members[..., rows, :]
         size = own.sum(axis=-2, keepdims=True)
-        if both_sides:
-            ranks = scipy.stats.rankdata(scores[..., rows, :].round(12), axis=-2)
-            within = scipy.stats.rankdata(ranks + len(rows) * own, axis=-2) - own * (
-                len(rows) - size
-            )
-            won[..., rows, :] = np.where(own, ranks - within, size - ranks + within)
-        else:
-            won[..., rows[0], :] = _pairs_won(scores[..., rows, :], own)
-        pairs[..., rows, :] = np.where(own, len(rows) - size, both_sides * size)
+        ranks = scipy.stats.rankdata(scores[..., rows, :].round(12), axis=-2)
+        within = scipy.stats.rankdata(ranks + len(rows) * own, axis=-2) - own * (len(rows) - size)
+        won[..., rows, :] = np.where(own, ranks - within, size - ranks + within)
+        pairs[..., rows, :] = np.where(own, len(rows) - size, size)
     return won, pairs
 
 
-def terms(p: Predictions, centre: float | None = None, both_sides: bool = True) -> Terms:
-    """R² is about `centre`: by default the mean of the truth."""
+def terms(p: Predictions) -> Terms:
     ones = np.ones((*p.truth.shape, 1))
     if p.is_regression:
         error = (p.predicted - p.truth)[..., None]
-        spread = p.truth[..., None] - (p.truth.mean() if centre is None else centre)
+        spread = p.truth[..., None] - p.truth.mean()
         return {"mae": (np.abs(error), ones), "r2": (error**2, spread**2)}
     members = p.truth[..., None] == np.arange(p.predicted.shape[-1])
     correct = (p.predicted.argmax(axis=-1) == p.truth)[..., None]
     return {
         "accuracy": (1.0 * correct, ones),
         "balanced_accuracy": (1.0 * (correct & members), 1.0 * members),
-        "roc_auc": _auc_terms(p, members, both_sides),
+        "roc_auc": _auc_terms(p, members),
+    }
+
+
+def _pairs_won(scores: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """By members over the others, along the last axis. A tie is broken each way in turn."""
+    keys = np.rint(scores * 1e12).astype(np.int64, order="C") << 1 | members
+    places, size = np.arange(keys.shape[-1]), np.count_nonzero(members, axis=-1)
+    ranks = (np.sort(keys) & 1) @ places + (~np.sort(keys ^ 1) & 1) @ places
+    return (ranks - size * (size - 1)) / 2
+
+
+def summed_terms(p: Predictions, centre: float) -> Terms:
+    """The sums (labelling, class) of `terms` in one fold, with R² about `centre`."""
+    rows = np.full((len(p.truth), 1), p.truth.shape[1])
+    total = partial(np.sum, axis=1, keepdims=True)
+    if p.is_regression:
+        error = p.predicted - p.truth
+        return {
+            "mae": (total(abs(error)), rows),
+            "r2": (total(error**2), total((p.truth - centre) ** 2)),
+        }
+    members = p.truth[:, None] == np.arange(p.predicted.shape[-1])[:, None]
+    sizes = np.count_nonzero(members, axis=2)
+    hits = np.count_nonzero(members & (p.predicted.argmax(axis=-1) == p.truth)[:, None], axis=2)
+    compared = slice(1 if members.shape[1] == 2 else 0, None)
+    won = _pairs_won(p.predicted.swapaxes(1, 2)[:, compared], members[:, compared])
+    return {
+        "accuracy": (total(hits), rows),
+        "balanced_accuracy": (hits, sizes),
+        "roc_auc": (won, (sizes * (rows - sizes))[:, compared]),
     }
 
 

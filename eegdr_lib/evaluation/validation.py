@@ -44,7 +44,14 @@ class Fold(NamedTuple):
 class _Trial:
     """One task: its true and permuted labels, and what the folds have made of them so far."""
 
-    def __init__(self, labels: pd.DataFrame, task: Task, permutations: int, seed: int) -> None:
+    def __init__(
+        self,
+        labels: pd.DataFrame,
+        task: Task,
+        permutations: int,
+        seed: int,
+        levels: Sequence[str] = (),
+    ) -> None:
         self.task = task
         self.y, self.known = targets(labels, task)
         self.subject, self.recording = (
@@ -64,6 +71,7 @@ class _Trial:
             pd.Series(self.y[self.known]).groupby(self.subject[self.known]).nunique().max() == 1
         )
         self.levels = [*scores.LEVELS, *["subject"] * int(personal)]
+        self.levels = list(levels or self.levels)
         self.parts: list[Predictions] = []
         self.sums: dict[tuple[str, str], np.ndarray] = defaultdict(int)  # type: ignore[arg-type]
 
@@ -79,14 +87,12 @@ class _Trial:
             predicted = predict(ys[:, self.unit[train]])
             if some.start == 0:
                 self.parts.append(Predictions(self.y[test], predicted[0].copy(), *about))
-            for level in self.levels if permuted else ():
+            for level in self.levels if permuted and len(self.ys) > 1 else ():
                 p = Predictions(ys[:, self.unit[test]], predicted, *about).at(level)
-                for metric, both in scores.terms(
-                    p, self.y[self.known].mean(), both_sides=False
-                ).items():
-                    sums[level, metric].append([each.sum(axis=1) for each in both])
+                for metric, both in scores.summed_terms(p, self.y[self.known].mean()).items():
+                    sums[level, metric].append(both)
         for key, pieces in sums.items():
-            self.sums[key] += np.concatenate(pieces, axis=1)
+            self.sums[key] += np.concatenate(pieces, axis=1, dtype=float)
 
     def predictions(self) -> Predictions:
         return Predictions(
@@ -96,7 +102,9 @@ class _Trial:
     def table(self, refitted: bool) -> pd.DataFrame:
         found = self.predictions()
         table = scores.score_table(found, self.levels).assign(task=self.task.name, p_value=np.nan)
-        for row, (level, metric) in enumerate(zip(table["level"], table["metric"])):
+        for row, (level, metric) in enumerate(
+            zip(table["level"], table["metric"]) if self.sums else ()
+        ):
             values = scores.mean_ratio(*self.sums[level, metric]) * (
                 -1 if metric in scores.ERRORS else 1
             )
@@ -132,6 +140,7 @@ def _cross_validate(
                 x = z[train].astype(np.float32, copy=False)
                 x, new = standardise(x), standardise(z[test].astype(np.float32), x)
                 linear = None if predictor else Linear(x, trial.unit[train], trial.subject[train])
+                new = linear.project(new) if linear else new
             take = partial(trial.add, number, train, test, permuted=draw < PERMUTED_DRAWS)
             if linear:
                 take(partial(linear.predict, new=new, n_classes=classes))
@@ -162,12 +171,13 @@ def cross_validate(
     predictor: Predictor | None,
     permutations: int,
     seed: int,
+    levels: Sequence[str] = (),
 ) -> pd.DataFrame:
     """`score_table` with `task` and a one-sided `p_value`; per subject too, for a person's label.
 
     Without a `predictor` the read-out is the linear one, which is refitted to each permutation.
     Another is too dear for that: its predictions stay, and the permutations' spread is widened.
     """
-    trials = [_Trial(labels, task, permutations, seed) for task in tasks]
+    trials = [_Trial(labels, task, permutations, seed, levels) for task in tasks]
     tables = [trial.table(not predictor) for trial in _cross_validate(folds, trials, predictor)]
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()

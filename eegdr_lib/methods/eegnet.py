@@ -10,7 +10,13 @@ from torch import nn
 from eegdr_lib.cache import Step
 from eegdr_lib.errors import InputError
 from eegdr_lib.methods.network import NetworkMethod, reconstructions, unit_variance
-from eegdr_lib.methods.signal_layers import TemporalThenSpatial, Upsampling, welch
+from eegdr_lib.methods.signal_layers import (
+    Depthwise,
+    Pooling,
+    TemporalThenSpatial,
+    Upsampling,
+    welch,
+)
 from eegdr_lib.spectra import FREQS, WELCH_SAMPLES, z_score
 
 FILTERS = 8
@@ -34,12 +40,12 @@ class _Autoencoder(nn.Module):
             TemporalThenSpatial(channels, FILTERS, DEPTH, TAPS),
             nn.BatchNorm1d(MAPS),
             nn.ELU(),
-            nn.AvgPool1d(POOLS[0]),
-            nn.Conv1d(MAPS, MAPS, 15, padding=7, groups=MAPS, bias=False),
+            Pooling(POOLS[0]),
+            Depthwise(MAPS, 15),
             nn.Conv1d(MAPS, MAPS, 1, bias=False),
             nn.BatchNorm1d(MAPS),
             nn.ELU(),
-            nn.AvgPool1d(POOLS[1]),
+            Pooling(POOLS[1]),
             nn.Dropout(0.25),
             nn.Flatten(),
             nn.Linear(MAPS * steps, size),

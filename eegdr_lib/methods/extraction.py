@@ -95,6 +95,8 @@ def begin_extraction(
     else:
         run_alone(method.fit, EpochArray(store, method.source))
         items = range(0, len(subjects), method.block_size)
+        if len(items) > 1:  # what must be compiled is, here, and not by each worker at once
+            run_alone(method.encode, EpochArray(store, method.source)[:1])
         work = partial(_encode_block, method, store)
     inputs = {item: [item, items.step] for item in items}
     files = method.step.begin(pieces, inputs, work, name, alongside=alongside)

@@ -76,3 +76,30 @@ class Upsampling(nn.ConvTranspose1d):
         phases = nn.functional.conv1d(values, by_phase.flatten(0, 1), bias, padding=self.taps - 1)
         joined = phases.unflatten(1, (-1, self.factor)).transpose(2, 3).flatten(2)
         return joined.narrow(2, int(self.padding[0]), values.shape[2] * self.factor)
+
+
+class Depthwise(nn.Conv1d):
+    """A filter for each map, of an odd number of taps, as a Fourier product."""
+
+    def __init__(self, maps: int, taps: int) -> None:
+        super().__init__(maps, maps, taps, padding=taps // 2, groups=maps, bias=False)
+
+    def forward(self, values: torch.Tensor) -> torch.Tensor:
+        length, delay = values.shape[2] + 64, int(self.padding[0])
+        response = torch.fft.rfft(self.weight[:, 0].flip(1), length)
+        filtered = torch.fft.irfft(torch.fft.rfft(values, length) * response, length)
+        return filtered[..., delay : delay + values.shape[2]]
+
+
+class Pooling(nn.Module):
+    """nn.AvgPool1d, as a product."""
+
+    def __init__(self, factor: int) -> None:
+        super().__init__()
+        self.factor = factor
+
+    def forward(self, values: torch.Tensor) -> torch.Tensor:
+        whole = values[..., : values.shape[2] // self.factor * self.factor]
+        return whole.unflatten(2, (-1, self.factor)) @ values.new_full(
+            [self.factor], 1 / self.factor
+        )

@@ -24,6 +24,7 @@ from eegdr_lib.nn import checkpoints
 VALIDATION_SHARE = 0.15
 CHECKPOINT_SECONDS = 30
 _BUFFER_BYTES = 64 << 20
+_WHOLE = 2.5  # buffers; so much is read once, and kept
 _RUN = 16  # neighbouring epochs that are read together: one chunk of the store
 
 
@@ -68,7 +69,7 @@ def apply(
 
 
 class Stream:
-    """Shuffled batches of prepare(X[rows]), with at most 64 MB of X in memory."""
+    """Shuffled batches of prepare(X[rows]), with at most 160 MB of X in memory."""
 
     def __init__(
         self,
@@ -83,7 +84,7 @@ class Stream:
         self._rows = rows
         self._batch_size = batch_size
         self._capacity = max(batch_size, _BUFFER_BYTES // (4 * math.prod(X.shape[1:])))
-        self._whole = self._read(rows) if len(rows) <= self._capacity else None
+        self._whole = self._read(rows) if len(rows) <= _WHOLE * self._capacity else None
 
     def _buffers(self) -> Iterator[torch.Tensor]:
         if self._whole is not None:

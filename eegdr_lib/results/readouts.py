@@ -107,7 +107,8 @@ def _score(
         folds = (f._replace(z=confounds.regress_out(f.z, removed, ~f.held_out)) for f in folds)
     predictor = _predictor(study, readout, method, journals[item])
     permutations = study.by_profile(quick=199, full=999) if removed is None else 0
-    table = cross_validate(folds, study.labels, tasks, predictor, permutations, study.seed)
+    levels = [] if removed is None else ["recording"]
+    table = cross_validate(folds, study.labels, tasks, predictor, permutations, study.seed, levels)
     # Stored tables hold only numbers and text.
     return table.assign(influence=[own.tobytes().hex() for own in table.get("influence", [])])
 

@@ -72,6 +72,24 @@ def test_only_what_changed_is_cleaned_again(data, cleaned):
     assert len(cleaned) == 9
 
 
+def test_the_cache_does_not_repeat_the_store_and_loses_nothing(data, cleaned):
+    def megabytes(name):
+        return sum(f.stat().st_size for f in (data.parent / "study" / name).rglob("*")) / 1e6
+
+    first = build(data).load()
+    assert megabytes("cache") < 0.1 * megabytes("epochs.zarr")
+    shutil.move(data / "r0.edf", data.parent)
+    np.testing.assert_array_equal(build(data)["signal"], first["signal"][3:])
+    build(data, Cleaning(ica=False, autoreject="off", max_epochs=2))
+    cleaned.clear()
+    shutil.move(data.parent / "r0.edf", data)
+    xr.testing.assert_equal(build(data), first)
+    assert cleaned == []
+    shutil.rmtree(data.parent / "study/epochs.zarr")
+    xr.testing.assert_equal(build(data), first)
+    assert len(cleaned) == 6
+
+
 def test_bad_and_repeated_recordings_are_skipped_with_their_reason(data):
     write_edf(data / "r6.edf", 0 * eeg())
     write_edf(data / "r7.edf", 1.5 * eeg(seed=2)[:, :5000], patient="someone else")

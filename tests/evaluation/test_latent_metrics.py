@@ -57,7 +57,8 @@ def test_geometry():
 
 def test_latents_that_share_a_reference_score_as_they_do_alone():
     latents = [Z, X[:, :2], X[::-1]]
-    for together, z in zip(geometry.preservation_by_each(X, latents), latents, strict=True):
+    shared = geometry.row_blocks(geometry.distance_matrix(X))
+    for together, z in zip(geometry.preservation_by_each(shared, latents), latents, strict=True):
         assert together == pytest.approx(geometry.preservation(X, z))
 
 

@@ -8,14 +8,18 @@ from sklearn import metrics
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import Ridge
 
-from eegdr_lib import storage
 from eegdr_lib.data.tasks import Task
 from eegdr_lib.evaluation import confounds, linear, mlp, scores
 from eegdr_lib.evaluation.folds import permuted_labels, subject_folds
 from eegdr_lib.evaluation.scores import Predictions
+from eegdr_lib.evaluation.validation import Lesson
 from eegdr_lib.nn.training import validation_subjects
 
 SUBJECTS = np.arange(200) // 10
+
+
+def by_mlp(*data):
+    return mlp.predict_mlp([Lesson(*data)], mlp.Search(1, 15))[0]
 
 
 def predictions(truth, predicted, subjects=SUBJECTS):
@@ -109,7 +113,7 @@ def test_both_read_outs_give_a_rare_class_its_due():
     y = (np.arange(3000) % 10 == 0).astype(int)
     x = (rng.normal(size=(3000, 4)) + 0.5 * y[:, None]).astype(np.float32)
     data = x[:1000], y[:1000], np.arange(1000) // 10, x[1000:], 2
-    for found in (linear.predict_linear(*data), mlp.predict_mlp(*data, mlp.Search(1, 15))):
+    for found in (linear.predict_linear(*data), by_mlp(*data)):
         assert (
             metrics.balanced_accuracy_score(y[1000:], found.argmax(axis=1)) > 0.62
         )  # at most 0.69
@@ -120,28 +124,24 @@ def test_the_mlp_learns_what_a_line_cannot():
     y, subjects = (x[:, 0] * x[:, 1] > 0).astype(int), np.arange(2000) // 20
     data = x[:2000], y[:2000], subjects, x[2000:], 2
     assert np.mean(linear.predict_linear(*data).argmax(axis=1) == y[2000:]) < 0.65
-    assert np.mean(mlp.predict_mlp(*data, mlp.Search(1, 15)).argmax(axis=1) == y[2000:]) > 0.9
+    assert np.mean(by_mlp(*data).argmax(axis=1) == y[2000:]) > 0.9
     ages = 50 + 10 * np.abs(x[:, 0])
-    predicted = mlp.predict_mlp(x[:2000], ages[:2000], subjects, x[2000:], 0, mlp.Search(1, 15))
+    predicted = by_mlp(x[:2000], ages[:2000], subjects, x[2000:], 0)
     assert metrics.r2_score(ages[2000:], predicted) > 0.8
 
 
-def test_an_interrupted_search_resumes_and_ends_the_same(tmp_path):
-    calls = []
-
-    def run(choice):
-        calls.append(choice)
-        if len(calls) == 13:
-            raise KeyboardInterrupt
-        return {"loss": abs(choice["dropout"] - 0.1) + choice["depth"]}
-
-    search = mlp.Search(trials=16)
-    with pytest.raises(KeyboardInterrupt):
-        mlp._best_trial(run, search, tmp_path / "a.json")
-    resumed = mlp._best_trial(run, search, tmp_path / "a.json")
-    assert len(calls) == 17
-    assert resumed == mlp._best_trial(run, search, tmp_path / "b.json")
-    assert storage.read_json(tmp_path / "a.json") == storage.read_json(tmp_path / "b.json")
+@pytest.mark.parametrize("classes", [0, 2, 3])
+def test_the_sums_for_permutations_are_those_of_the_terms(classes):
+    rng = np.random.default_rng(0)
+    truths = rng.integers(classes or 9, size=(3, 200))
+    votes = rng.integers(1, 4, (3, 200, classes)) if classes else rng.normal(size=(3, 200))
+    predicted = votes / votes.sum(axis=2, keepdims=True) if classes else votes
+    truths = truths if classes else np.array([rng.permutation(truths[0]) for _ in truths])
+    many = Predictions(truths, predicted, *[np.zeros(200, int)] * 4)
+    for name, sums in scores.summed_terms(many, truths[0].mean()).items():
+        each = [scores.metrics(predictions(*own))[name] for own in zip(truths, predicted)]
+        ratios = scores.mean_ratio(*sums)
+        np.testing.assert_allclose(1 - ratios if name == "r2" else ratios, each)
 
 
 def test_labels_are_permuted_between_or_within_subjects():

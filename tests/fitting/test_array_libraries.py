@@ -1,5 +1,7 @@
 """The code that runs on a GPU, run on other array libraries. With CuPy and a GPU, on those too."""
 
+from copy import copy
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,10 @@ from eegdr_lib import InputError, fit_spectra, get_model
 from eegdr_lib.arrays import library_for, to_numpy
 from eegdr_lib.fitting.fit import fit_shapes
 from eegdr_lib.fitting.hopf_grid import fit_hopf
+from eegdr_lib.fitting.measured import measured_model
+from eegdr_lib.fitting.most_probable import MostProbable
 from eegdr_lib.fitting.objective import ArrayObjective
+from eegdr_lib.fitting.recorded import noise_size
 from eegdr_lib.fitting.table import draw_stable, prior_table
 from eegdr_lib.spectra import BANDS, FREQS, log_z, welch_noise
 
@@ -82,3 +87,20 @@ def test_fit_spectra_on_cuda():
 def test_asking_for_cuda_without_it_is_a_clear_error():
     with pytest.raises(InputError, match="device='cuda' is not available: CuPy"):
         fit_spectra("ctm", 1 / FREQS, FREQS, device="cuda")
+
+
+def test_the_measured_fit(xp):
+    compiled = MostProbable(measured_model("ctm"), FREQS)
+    rng = np.random.default_rng(0)
+    levels = compiled.simulate(compiled.draw(4, rng), rng, 0.3)
+    levels -= levels.mean(axis=1, keepdims=True)
+    noise, on_arrays = noise_size(levels), copy(compiled)
+    expected, expected_sd = compiled.fit(levels, noise)
+    on_arrays.xp, on_arrays.tables = xp, compiled.tables
+    found, sd = on_arrays.fit(levels, noise)
+    losses = [compiled.descend(x, levels, noise, 0, 0)[1] for x in (found, expected)]
+    np.testing.assert_allclose(*losses, atol=0.1)
+    np.testing.assert_allclose(sd, expected_sd, rtol=0.1)
+    np.testing.assert_allclose(found, expected, atol=0.03)
+    held = on_arrays.descend(expected + 0.01 * (np.arange(14) > 7), levels, noise, 8, 5)[0]
+    np.testing.assert_array_equal(held[:, :8], expected[:, :8])

@@ -162,3 +162,31 @@ def test_posterior_intervals_cover_nine_in_ten_simulated_epochs():
 )
 def test_real_spectra_are_fitted_well(eegmat_spectra, name, floor):
     assert fit_spectra(name, eegmat_spectra, FREQS)["r2"].mean() > floor
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_compiled_slopes_are_those_of_the_spectrum(name):
+    model, freqs = get_model(name), np.arange(0.5, 80, 0.25)
+    positions = 0.01 + 0.98 * draw_stable(model, 30, np.random.default_rng(4))
+    exact = ArrayObjective(model, freqs)
+    for k, found in enumerate(
+        CompiledObjective(model, freqs).tangents(positions)[1].swapaxes(0, 1)
+    ):
+        step = 1e-6 * np.eye(positions.shape[1])[k]
+        expected = (exact.levels(positions + step)[0] - exact.levels(positions - step)[0]) / 2e-6
+        errors = np.abs(found - expected).max(axis=1) / (1 + np.abs(expected).max(axis=1))
+        assert np.median(errors) < (1e-4 if name == "ctm" else 0.02)
+
+
+def test_levenberg_marquardt_keeps_up_with_cma_es_on_the_edge_of_stability():
+    rng = np.random.default_rng(0)
+    peaks = np.exp(-(((FREQS - rng.uniform(6, 11, (100, 1))) / 0.7) ** 2))
+    low_pass = 1 + (FREQS / rng.uniform(25, 45, (100, 1))) ** 10
+    psd = (FREQS**-1.5 + peaks * rng.uniform(0, 1, (100, 1))) / low_pass * welch_noise(100, 8, rng)
+    searched, descended = (fit_spectra("ctm", psd, FREQS, o) for o in ("cma", "lm"))
+    model = get_model("ctm")
+    nudged = model.to_unit(searched["theta"].values) + rng.normal(0, 0.003, (10, 100, 8))
+    on_edge = (~model.is_stable(model.from_unit(nudged))).any(axis=0)
+    assert on_edge.sum() >= 5
+    assert (searched["r2"] - descended["r2"])[on_edge].mean() < 0.005
+    assert descended["r2"].mean() > speed.baseline_fit("scipy")(psd).mean()

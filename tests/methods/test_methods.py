@@ -142,6 +142,13 @@ def test_upsampling_equals_a_transposed_convolution(factor, taps):
     torch.testing.assert_close(layer(values), torch.nn.ConvTranspose1d.forward(layer, values))
 
 
+def test_depthwise_filters_and_pooling_equal_torchs():
+    with training.seeded(0):
+        layer, values = signal_layers.Depthwise(3, 15), torch.randn(2, 3, 50)
+    torch.testing.assert_close(layer(values), torch.nn.Conv1d.forward(layer, values))
+    torch.testing.assert_close(signal_layers.Pooling(4)(values), torch.nn.AvgPool1d(4)(values))
+
+
 def test_training_stops_early_and_keeps_the_best_weights():
     network = torch.nn.Linear(1, 1, bias=False)
     torch.nn.init.zeros_(network.weight)

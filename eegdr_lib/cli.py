@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from eegdr_lib import __version__
-from eegdr_lib.building.chapters import CHAPTERS
+from eegdr_lib.building.chapters import CHAPTERS, SLOW_AND_UNUSED
 from eegdr_lib.errors import InputError, RunFailed, require_choice
 
 
@@ -115,6 +115,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal that lacks a letter is no error
         sys.stdout.reconfigure(errors="backslashreplace")
+    sys.modules.setdefault(SLOW_AND_UNUSED, None)  # type: ignore[arg-type]
     resume = "Finished work is kept: run the same command to resume."
     try:
         _dispatch(options)

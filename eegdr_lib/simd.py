@@ -72,6 +72,33 @@ def _power_of_two(context: Any, value: Any) -> Any:
     return numba.float32(numba.float32), generate
 
 
+@intrinsic
+def add_eight(context: Any, into: Any, at: Any, scale: Any, source: Any, start: Any) -> Any:
+    """into[at : at + 8] += scale * source[start : start + 8], for flat float64 arrays.
+
+    The compiler unrolls so short a loop, and then does not vectorise it.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        eight = ir.VectorType(ir.DoubleType(), 8)
+
+        def pointer(place: int) -> Any:
+            array = context.make_array(signature.args[place])(context, builder, arguments[place])
+            return builder.bitcast(
+                builder.gep(array.data, [arguments[place + 1]]), eight.as_pointer()
+            )
+
+        target, scales = pointer(0), ir.Constant(eight, ir.Undefined)
+        for lane in range(8):
+            scales = builder.insert_element(scales, arguments[2], ir.IntType(32)(lane))
+        scaled = builder.fmul(scales, builder.load(pointer(3), align=8))
+        builder.store(builder.fadd(builder.load(target, align=8), scaled), target, align=8)
+        return context.get_dummy_value()
+
+    flat = numba.float64[::1]
+    return numba.void(flat, numba.intp, numba.float64, flat, numba.intp), generate
+
+
 @inlined
 def exp(value: f32) -> f32:
     """Saturates beyond ±40."""

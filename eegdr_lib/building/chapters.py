@@ -6,6 +6,8 @@ import yaml
 
 _PACKAGE = Path(__file__).parents[1]
 SOURCES = _PACKAGE / "_book" if (_PACKAGE / "_book").exists() else _PACKAGE.parent
+# If it is installed, jsonschema spends seconds on its grammar, which no notebook's schema needs.
+SLOW_AND_UNUSED = "rfc3987_syntax"
 
 CHAPTERS: dict[str, dict] = {
     Path(page["file"]).name: page

@@ -10,11 +10,12 @@ import yaml
 
 from eegdr_lib import cache, storage
 from eegdr_lib.building import notebooks
-from eegdr_lib.building.chapters import CHAPTERS, SOURCES
-from eegdr_lib.building.summary import computed_pages
+from eegdr_lib.building.chapters import CHAPTERS, SLOW_AND_UNUSED, SOURCES
+from eegdr_lib.building.stamps import library
 from eegdr_lib.engine import tell
 from eegdr_lib.errors import RunFailed
 from eegdr_lib.locking import locked
+from eegdr_lib.settings import SETTINGS_FILE
 from eegdr_lib.study import Study
 
 _SIMULATED = "This book was built from a simulated cohort. It says nothing about real patients."
@@ -33,6 +34,25 @@ def _contents(folder: Path) -> dict:
             if page["file"].startswith("book/") or (folder / f"{page['file']}.ipynb").exists()
         ]
     return toc | {"root": "index", "parts": [part for part in toc["parts"] if part["chapters"]]}
+
+
+def _write_computed_pages(study: Study) -> None:
+    """Drawing them takes seconds, so they stand until something that they may read has changed."""
+    folder, stamp = study.path, study.path / "cache/pages.json"
+
+    def state() -> str:
+        read = SETTINGS_FILE, "epochs.zarr/.zattrs", "latents/*/.zattrs", "results/*.csv"
+        files = [f for pattern in (*read, "book/_*.html") for f in sorted(folder.glob(pattern))]
+        files += [*sorted(folder.glob("notebooks/*.ipynb")), SOURCES / "book/references.bib"]
+        tables = sorted(table.name for table in folder.glob("cache/tables/*"))
+        return cache.key(library(), tables, [storage.file_fingerprint(file) for file in files])
+
+    if storage.read_json(stamp) != state():
+        from eegdr_lib.building.summary import computed_pages
+
+        for name, text in computed_pages(study).items():
+            storage.write_bytes(folder / f"book/_{name}.html", text.encode())
+        storage.write_json(stamp, state())
 
 
 def _write_project(study: Study) -> None:
@@ -56,8 +76,7 @@ def _write_project(study: Study) -> None:
         path = folder / name
         if not path.exists() or storage.fingerprint(path.read_bytes().hex()) in written[name]:
             storage.write_bytes(path, content)
-    for name, text in computed_pages(study).items():
-        storage.write_bytes(folder / f"book/_{name}.html", text.encode())
+    _write_computed_pages(study)
 
 
 def _stage(folder: Path, stage: Path) -> None:
@@ -89,7 +108,8 @@ def render(path: Path) -> Path:
         tell("rendering")
         with TemporaryDirectory() as scratch:
             _stage(folder, Path(scratch))
-            launch = "from jupyter_book.cli.main import main; main()"
+            launch = f"import sys; sys.modules[{SLOW_AND_UNUSED!r}] = None; "
+            launch += "from jupyter_book.cli.main import main; main()"
             command = [sys.executable, "-c", launch, "build", "--quiet", scratch]
             build = subprocess.run(command, capture_output=True, text=True, check=False)
             complaints = build.stderr.replace(scratch, str(folder)).strip()

@@ -17,7 +17,7 @@ from eegdr_lib.study import Study
 
 
 @remembered
-def _library() -> str:
+def library() -> str:
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     return cache.key([storage.file_fingerprint(file) for file in files])
 
@@ -61,7 +61,7 @@ class Stamp:
 
     def staleness(self) -> list[str]:
         """Why the page is stale, for each of its steps that has a new version."""
-        if self.record.get("library") == _library():  # spares the imports, which take seconds
+        if self.record.get("library") == library():  # spares the imports, which take seconds
             return []
         reasons = []
         for name, (module, version) in self._used("step").items():
@@ -84,7 +84,7 @@ class Stamp:
         """Around a chapter's run, which gets the file for `cache.TRACE`. The page counts as up to
         date only if that ends well."""
         self.file.unlink(missing_ok=True)
-        self.record = {"library": _library(), "used": defaultdict(dict)}
+        self.record = {"library": library(), "used": defaultdict(dict)}
         with NamedTemporaryFile("r") as log:
             yield log.name
             for kind, name, detail in map(json.loads, log):

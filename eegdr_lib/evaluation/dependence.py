@@ -4,6 +4,8 @@ import numba
 import numpy as np
 from scipy.special import digamma
 
+from eegdr_lib.simd import add_eight, lean
+
 compiled = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
 NEIGHBOURS = 3
 _NODES = 8  # bumps that each value touches
@@ -43,64 +45,49 @@ def _bumps(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first, weights / np.linalg.norm(weights, axis=1, keepdims=True)
 
 
-@compiled
+@lean
 def _kernel_product(
-    first_a: np.ndarray, bumps_a: np.ndarray, first_b: np.ndarray, bumps_b: np.ndarray
+    first_a: np.ndarray,
+    bumps_a: np.ndarray,
+    order: np.ndarray,
+    first_b: np.ndarray,
+    bumps_b: np.ndarray,
+    rows: np.ndarray,
 ) -> float:
-    """The sum of K_a * K_b, for samples in the order of a: the square of their joint histogram.
+    """The sum of K_a * K_b: the square of their joint histogram. a is sorted, by `order`.
 
-    Only eight of its rows are open at a time, so memory is small for any number of nodes.
+    Only eight of its rows are open at a time, so memory is small for any number of nodes. `rows`
+    is flat room for those, which is zero before and after.
     """
-    n = len(first_a)
-    width = first_b.max() + _NODES
-    flat = np.zeros(width * _NODES)
-    local = np.empty(_NODES)
+    n, width = len(first_a), len(rows) // _NODES
     total = 0.0
-    oldest = 0
-    newest = 0
+    oldest = newest = 0
     for node in range(first_a[-1] + _NODES):
         while newest < n and first_a[newest] == node:
+            sample = order[newest]
             for k in range(_NODES):
-                local[(node + k) % _NODES] = bumps_a[newest, k]
-            for m in range(_NODES):
-                base = np.uint64((first_b[newest] + m) * _NODES)
-                weight = bumps_b[newest, m]
-                for k in range(_NODES):
-                    flat[base + np.uint64(k)] += weight * local[k]
+                at = ((node + k) & (_NODES - 1)) * width + first_b[sample]
+                add_eight(rows, at, bumps_a[newest, k], bumps_b, sample * _NODES)
             newest += 1
         while oldest < newest and first_a[oldest] + _NODES <= node:
             oldest += 1
-        row = flat[node % _NODES :: _NODES]
-        if (newest - oldest) * _NODES > width:
-            for column in range(width):
-                total += row[column] ** 2
-                row[column] = 0.0
-        else:
-            for sample in range(oldest, newest):
-                for column in range(first_b[sample], first_b[sample] + _NODES):
-                    total += row[column] ** 2
-                    row[column] = 0.0
+        start = (node & (_NODES - 1)) * width
+        whole = (newest - oldest) * _NODES > width
+        for place in range(oldest, oldest + 1 if whole else newest):
+            begin = np.uint64(start + (0 if whole else first_b[order[place]]))
+            for column in range(begin, begin + np.uint64(width if whole else _NODES)):
+                total += rows[column] ** 2
+                rows[column] = 0.0
     return total
 
 
-@compiled
-def _kernel_products(first: np.ndarray, bumps: np.ndarray, orders: np.ndarray) -> np.ndarray:
-    d, n = first.shape
-    products = np.zeros((d, d))
-    first_a, first_b = np.empty(n, np.int64), np.empty(n, np.int64)
-    bumps_a, bumps_b = np.empty((n, _NODES)), np.empty((n, _NODES))
-    for a in range(d):
-        for sample in range(n):
-            first_a[sample] = first[a, orders[a, sample]]
-            for k in range(_NODES):
-                bumps_a[sample, k] = bumps[a, orders[a, sample], k]
-        for b in range(a):
-            for sample in range(n):
-                first_b[sample] = first[b, orders[a, sample]]
-                for k in range(_NODES):
-                    bumps_b[sample, k] = bumps[b, orders[a, sample], k]
-            products[a, b] = products[b, a] = _kernel_product(first_a, bumps_a, first_b, bumps_b)
-    return products
+def _kernel_products(first: np.ndarray, bumps: np.ndarray) -> np.ndarray:
+    products = np.zeros((len(first), len(first)))
+    others = [(f, b.ravel(), np.zeros(_NODES * (f.max() + _NODES))) for f, b in zip(first, bumps)]
+    for a, order in enumerate(np.argsort(first, axis=1)):
+        own = first[a, order], bumps[a, order], order
+        products[a, :a] = [_kernel_product(*own, *other) for other in others[:a]]
+    return products + products.T
 
 
 def pairwise_hsic(z: np.ndarray) -> np.ndarray:
@@ -123,7 +110,7 @@ def pairwise_hsic(z: np.ndarray) -> np.ndarray:
         weights = bumps[index]
         row_sums[index] = (np.bincount(nodes.ravel(), weights.ravel())[nodes] * weights).sum(axis=1)
     totals = row_sums.sum(axis=1)
-    centred = _kernel_products(first, bumps, np.argsort(first, axis=1))
+    centred = _kernel_products(first, bumps)
     centred += np.outer(totals, totals) / n**2 - 2 / n * row_sums @ row_sums.T
     np.fill_diagonal(centred, 0)
     result[np.ix_(varying, varying)] = centred / (n - 1) ** 2

@@ -40,33 +40,22 @@ def standardise(z: np.ndarray, reference: np.ndarray | None = None) -> np.ndarra
     return scaled
 
 
+def _precision(z: np.ndarray) -> type:
+    """Of distances. Single is twice as quick, which matters when there are many."""
+    return float if len(z) <= 2000 else np.float32
+
+
 def _distance_rows(z: np.ndarray, at_once: int = _ROWS) -> Iterator[np.ndarray]:
     """Rows of the Euclidean distance matrix. A point's distance to itself is exactly 0."""
     z = z - z.mean(axis=0, dtype=float)
-    squares = np.einsum("ij,ij->i", z, z)
+    squares, ones = np.einsum("ij,ij->i", z, z), np.ones(len(z))
+    z = np.c_[z, ones, squares]
     for rows in blocks(len(z), at_once):
-        block = (-2 * z[rows]) @ z.T
-        block += squares[rows, None] + squares
+        block = np.c_[-2 * z[rows, :-2], squares[rows], ones[rows]] @ z.T
+        block = block.astype(_precision(z), copy=False)
         np.sqrt(np.maximum(block, 0, out=block), out=block)
         np.fill_diagonal(block[:, rows], 0)
         yield block
-
-
-def _nearest(distances: np.ndarray, first_row: int, k: int) -> np.ndarray:
-    others = distances.copy()
-    np.fill_diagonal(others[:, first_row:], np.inf)
-    return np.argpartition(others, k - 1, axis=1)[:, :k].copy()
-
-
-def _rank_excess(distances: np.ndarray, chosen: np.ndarray, k: int) -> np.ndarray:
-    """How far beyond the k nearest each column of `chosen` ranks. Ties share their mean rank."""
-    limits = np.take_along_axis(distances, chosen, axis=1)
-    ordered = np.sort(distances, axis=1)
-    ranks = [
-        (np.maximum(row.searchsorted(limit), 1) + row.searchsorted(limit, "right") - 1) / 2
-        for row, limit in zip(ordered, limits)
-    ]
-    return np.maximum(np.array(ranks) - k, 0).sum(axis=0)
 
 
 def _cosines(products: np.ndarray) -> np.ndarray:
@@ -79,8 +68,7 @@ def _distance_correlations(products: np.ndarray, sums: np.ndarray, n: int) -> np
 
 
 def distance_matrix(z: np.ndarray) -> np.ndarray:
-    """(n, n). A large one is kept in single precision."""
-    distances = np.empty((len(z), len(z)), float if len(z) <= 2000 else np.float32)
+    distances = np.empty((len(z), len(z)), _precision(z))
     for rows, block in zip(blocks(len(z), 512), _distance_rows(z, 512)):
         distances[rows] = block
     return distances
@@ -94,6 +82,8 @@ def preservation_by_each(
     reference: Iterable[np.ndarray], latents: Sequence[np.ndarray]
 ) -> list[dict[str, float]]:
     """`preservation` for several latents, from the reference's distances in `row_blocks`."""
+    from eegdr_lib.evaluation.neighbours import nearest, rank_excess  # loads Numba
+
     n, m = len(latents[0]), len(latents)
     k = min(NEIGHBOURS, (n - 1) // 2)
     intrusions, omissions = np.zeros((2, m))
@@ -101,10 +91,9 @@ def preservation_by_each(
     sums = np.zeros(m + 1)
     spaces = reference, *map(_distance_rows, latents)
     for rows, original, *pieces in zip(blocks(n, _ROWS), *spaces):
-        near_in_latents = np.hstack([_nearest(piece, rows.start, k) for piece in pieces])
-        intrusions += _rank_excess(original, near_in_latents, k).reshape(m, k).sum(axis=1)
-        near = _nearest(original, rows.start, k)
-        omissions += [_rank_excess(piece, near, k).sum() for piece in pieces]
+        intrusions += [rank_excess(original, nearest(piece, rows.start, k)) for piece in pieces]
+        near = nearest(original, rows.start, k)
+        omissions += [rank_excess(piece, near) for piece in pieces]
         flat = np.reshape([original, *pieces], (m + 1, -1))
         products = products + flat @ flat.T
         sums = sums + flat.sum(axis=1)
@@ -138,12 +127,14 @@ def preservation(reference: np.ndarray, z: np.ndarray) -> dict[str, float]:
 def _median_squared_distance(z: np.ndarray) -> float:
     n = len(z)
     filled = 0
-    pairs = np.empty(n * (n - 1) // 2)
+    pairs = np.empty(n * (n - 1) // 2, _precision(z))
     for rows, block in zip(blocks(n, _ROWS), _distance_rows(z)):
-        upper = block[np.arange(n) > np.arange(rows.start, rows.stop)[:, None]]
-        pairs[filled : filled + len(upper)] = upper**2
-        filled += len(upper)
-    return float(np.median(pairs, overwrite_input=True)) + 1e-300
+        for row, own in enumerate(block, rows.start):
+            pairs[filled : filled + n - 1 - row] = own[row + 1 :]
+            filled += n - 1 - row
+    pairs *= pairs
+    pairs.partition(half := len(pairs) // 2)
+    return (float(pairs[half]) + float(pairs[: half + len(pairs) % 2].max())) / 2
 
 
 def _linear_agreement(
@@ -165,6 +156,8 @@ def _linear_agreement(
 
 def _distance_agreement(latents: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
     """The measures that compare distances, each indexed [a, b] for latents a < b."""
+    from eegdr_lib.evaluation.neighbours import nearest
+
     n, m = len(latents[0]), len(latents)
     k = min(NEIGHBOURS, n - 1)
     medians = [_median_squared_distance(z) for z in latents]
@@ -172,12 +165,12 @@ def _distance_agreement(latents: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
     distance_sums = np.zeros(m)
     kernel_products = np.zeros((m, m))
     kernel_rows = np.zeros((m, n))
-    at_once = max(16, 3 * _ROWS // m)  # every latent's block is in memory at the same time
+    at_once = max(16, 6 * _ROWS // m)  # every latent's block is in memory at the same time
     jaccard = np.zeros((m, m))
     sources = [_distance_rows(z, at_once) for z in latents]
     for rows in blocks(n, at_once):
         pieces = np.stack([next(source) for source in sources])
-        near = [_nearest(piece, rows.start, k) for piece in pieces]
+        near = [nearest(piece, rows.start, k) for piece in pieces]
         for a, b in combinations(range(m), 2):
             shared = (near[a][:, :, None] == near[b][:, None, :]).sum(axis=(1, 2))
             jaccard[a, b] += np.sum(shared / (2 * k - shared)) / n
@@ -185,7 +178,7 @@ def _distance_agreement(latents: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         distance_products += flat @ flat.T
         distance_sums += flat.sum(axis=1)
         flat *= flat
-        flat /= -2 * np.array(medians)[:, None]
+        flat /= -2 * np.maximum(np.array(medians, flat.dtype), 1e-30)[:, None]
         np.exp(flat, out=flat)
         kernel_products += flat @ flat.T
         kernel_rows[:, rows] = flat.reshape(pieces.shape).sum(axis=2)

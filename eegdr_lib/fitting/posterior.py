@@ -14,6 +14,7 @@ from eegdr_lib.fitting.fit import retreat_to_stability
 from eegdr_lib.fitting.objective import best_objective
 from eegdr_lib.fitting.table import draw_stable, prior_table
 from eegdr_lib.models.base import BrainModel
+from eegdr_lib.simd import compiled, exp, f32
 from eegdr_lib.spectra import FREQS, welch_noise, z_score
 
 DRAWS = 50_000
@@ -34,6 +35,16 @@ class Posterior:
     effective: np.ndarray  # (n,): how many draws carry the weight
 
 
+@compiled
+def _to_weights(correlations: np.ndarray, best: f32, coldness: f32) -> f32:
+    """In place. Returns the sum of their squares."""
+    squares = f32(0)
+    for i in range(len(correlations)):
+        correlations[i] = weight = exp((correlations[i] - best) * coldness)
+        squares += weight * weight
+    return squares
+
+
 def _moments(
     model: BrainModel, freqs: np.ndarray, shapes: np.ndarray, temperature: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -46,10 +57,7 @@ def _moments(
     for rows, weights in table.correlations(shapes):
         for row, weight in enumerate(weights, rows.start):  # a row at a time stays in cache
             best[row] = weight.argmax()
-            weight -= weight[best[row]]
-            weight *= np.float32(2 / temperature)
-            np.exp(np.maximum(weight, -40, out=weight), out=weight)  # denormals would be slow
-            squares[row] = weight @ weight
+            squares[row] = _to_weights(weight, weight[best[row]], f32(2 / temperature))
         sums[rows] = weights @ powers
     mean, square = np.split(sums[:, 1:] / sums[:, :1], 2, axis=1)
     # The stable region is not convex, so a mean of stable draws may lie just outside it.

@@ -15,6 +15,7 @@ from eegdr_lib.methods.signal_layers import (
     Pooling,
     TemporalThenSpatial,
     Upsampling,
+    upsampled_welch,
     welch,
 )
 from eegdr_lib.spectra import FREQS, WELCH_SAMPLES, z_score
@@ -26,10 +27,13 @@ MAPS = FILTERS * DEPTH
 POOLS = 4, 8
 
 
-def normalised_spectra(signal: torch.Tensor) -> torch.Tensor:
+def _normalised(psd: torch.Tensor) -> torch.Tensor:
     """Unit sum, then z-scored. Unlike log-z, this stays on linear power."""
-    psd = welch(signal)
     return z_score(psd / (psd.sum(dim=-1, keepdim=True) + 1e-20))
+
+
+def normalised_spectra(signal: torch.Tensor) -> torch.Tensor:
+    return _normalised(welch(signal))
 
 
 class _Autoencoder(nn.Module):
@@ -56,11 +60,13 @@ class _Autoencoder(nn.Module):
             Upsampling(MAPS, MAPS, POOLS[1], taps=2),
             nn.BatchNorm1d(MAPS),
             nn.ELU(),
-            Upsampling(MAPS, channels, POOLS[0], taps=8),
         )
+        self.to_signal = Upsampling(MAPS, channels, POOLS[0], taps=8)
 
     def rebuilt_spectra(self, signal: torch.Tensor) -> torch.Tensor:
-        return normalised_spectra(self.decode(self.encode(signal)))
+        return _normalised(
+            upsampled_welch(self.to_signal, self.decode(self.encode(signal))).contiguous()
+        )
 
     def loss(self, signal: torch.Tensor) -> torch.Tensor:
         return nn.functional.mse_loss(self.rebuilt_spectra(signal), normalised_spectra(signal))
@@ -70,7 +76,7 @@ class _Autoencoder(nn.Module):
 class EegNet(NetworkMethod):
     batch_size = 16
 
-    step = Step(__name__, "EEGNet", version=1)
+    step = Step(__name__, "EEGNet", version=2, change="it trains in less time")
     size: int = 128
 
     def _build(self, shape: tuple[int, ...]) -> nn.Module:

@@ -7,38 +7,13 @@ from torch import nn
 
 from eegdr_lib.spectra import WELCH_BINS, WELCH_SAMPLES
 
-_HOP = WELCH_SAMPLES // 2
-
-
-class _Welch(torch.autograd.Function):
-    """torch would take the gradient of a real transform by a complex one of twice the size."""
-
-    @staticmethod
-    def forward(context: Any, signal: torch.Tensor) -> torch.Tensor:
-        window = torch.hann_window(WELCH_SAMPLES, dtype=signal.dtype, device=signal.device)
-        fourier = torch.fft.rfft(signal.unfold(-1, WELCH_SAMPLES, _HOP) * window)[..., WELCH_BINS]
-        context.save_for_backward(fourier, window)
-        context.shape = signal.shape
-        squares = torch.view_as_real(fourier).square().mean(dim=-3)
-        return squares[..., 0] + squares[..., 1]
-
-    @staticmethod
-    def backward(context: Any, *given: Any) -> torch.Tensor:
-        fourier, window = context.saved_tensors
-        count = fourier.shape[-2]
-        weighted = fourier.new_zeros((*fourier.shape[:-1], _HOP + 1))
-        weighted[..., WELCH_BINS] = fourier * given[0].unsqueeze(-2)
-        segments = torch.fft.irfft(weighted).mul_(window * (WELCH_SAMPLES / count))
-        gradient = segments.new_zeros(context.shape)
-        halves = gradient[..., : (count + 1) * _HOP].unflatten(-1, (count + 1, _HOP))
-        halves[..., :-1, :] += segments[..., :_HOP]
-        halves[..., 1:, :] += segments[..., _HOP:]
-        return gradient
-
 
 def welch(signal: torch.Tensor) -> torch.Tensor:
-    """`spectra.welch` with gradients, up to a constant factor."""
-    return _Welch.apply(signal)
+    """`spectra.welch` in torch, up to a constant factor."""
+    window = torch.hann_window(WELCH_SAMPLES, dtype=signal.dtype, device=signal.device)
+    windows = signal.unfold(-1, WELCH_SAMPLES, WELCH_SAMPLES // 2) * window
+    squares = torch.view_as_real(torch.fft.rfft(windows)[..., WELCH_BINS]).square().mean(dim=-3)
+    return squares[..., 0] + squares[..., 1]
 
 
 class TemporalThenSpatial(nn.Module):
@@ -103,3 +78,17 @@ class Pooling(nn.Module):
         return whole.unflatten(2, (-1, self.factor)) @ values.new_full(
             [self.factor], 1 / self.factor
         )
+
+
+def upsampled_welch(layer: Upsampling, values: torch.Tensor) -> torch.Tensor:
+    """Nearly welch(layer(values)), without the signal in between: its filters are far shorter
+    than a window, so they can act on each window's transform."""
+    size = WELCH_SAMPLES // layer.factor
+    bins = torch.arange(WELCH_SAMPLES, device=values.device)[WELCH_BINS]
+    window = torch.hann_window(size, device=values.device)
+    fourier = torch.fft.fft(values.unfold(-1, size, size // 2) * window)
+    fourier = fourier.permute(3, 0, 2, 1).index_select(0, bins % size)
+    response = torch.fft.rfft(layer.weight, WELCH_SAMPLES)[..., WELCH_BINS].permute(2, 0, 1)
+    mixed = torch.view_as_real(torch.bmm(fourier.flatten(1, 2), response.contiguous()))
+    squares = mixed.square().view(len(bins), len(values), -1, 2 * layer.out_channels).mean(dim=2)
+    return (squares[..., ::2] + squares[..., 1::2]).permute(1, 2, 0)

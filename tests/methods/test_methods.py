@@ -124,22 +124,18 @@ def test_torch_welch_equals_scipy(epochs):
     )
 
 
-@pytest.mark.parametrize("samples", [512, 1280, 1400])
-def test_the_gradient_of_welch_equals_that_through_torchs_stft(samples):
-    with training.seeded(samples):
-        signal, weights = torch.randn(3, samples).double().requires_grad_(), torch.randn(3, 177)
-    window = torch.hann_window(512, dtype=torch.float64)
-    fourier = torch.stft(signal, 512, 256, window=window, center=False, return_complex=True)
-    literal, ours = fourier[:, 4:181].abs().square().mean(dim=2), signal_layers.welch(signal)
-    torch.testing.assert_close(ours, literal)
-    torch.testing.assert_close(*(torch.autograd.grad(p, signal, weights) for p in (ours, literal)))
-
-
 @pytest.mark.parametrize(("factor", "taps"), [(8, 2), (4, 8), (2, 3)])
 def test_upsampling_equals_a_transposed_convolution(factor, taps):
     with training.seeded(0):
         layer, values = signal_layers.Upsampling(3, 5, factor, taps), torch.randn(2, 3, 21)
     torch.testing.assert_close(layer(values), torch.nn.ConvTranspose1d.forward(layer, values))
+
+
+def test_the_decoders_spectra_are_those_of_its_signal():
+    with training.seeded(0):
+        layer, values = signal_layers.Upsampling(16, 5, 4, 8), torch.randn(3, 16, 320)
+    found = signal_layers.upsampled_welch(layer, values)
+    assert torch.mean(torch.log(found / signal_layers.welch(layer(values))).abs()) < 0.1
 
 
 def test_depthwise_filters_and_pooling_equal_torchs():

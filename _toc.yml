@@ -36,6 +36,7 @@ parts:
   - caption: How to
     chapters:
       - file: book/howto/own-data
+      - file: book/howto/read
       - file: book/howto/findings
       - file: book/howto/tuh
       - file: book/howto/rerun
@@ -47,6 +48,7 @@ parts:
       - file: book/howto/publish
   - caption: Reference
     chapters:
+      - file: book/reference/glossary
       - file: book/reference/commands
       - file: book/reference/parameters
       - file: book/reference/study

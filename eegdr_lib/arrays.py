@@ -1,7 +1,10 @@
 """Helpers for code that is written once against the array API and runs on NumPy, CuPy or torch."""
 
+import sys
 from collections.abc import Iterator
+from functools import cache
 from importlib.util import find_spec
+from multiprocessing import parent_process
 from types import ModuleType
 from typing import Any, Protocol
 
@@ -63,6 +66,8 @@ def library_for(device: str) -> ModuleType:
         return array_api_compat.cupy
     if device == "cuda":
         raise InputError(f"device='cuda' is not available: {obstacle}. Use device='cpu'.")
+    if device == "auto" and find_spec("cupy"):
+        _note_once(f"Fitting on the CPU: {obstacle}.")
     return np
 
 
@@ -77,15 +82,27 @@ def rows_that_fit(xp: ModuleType, bytes_per_row: int, on_cpu: int) -> int:
     return max(1, free // 4 // bytes_per_row)
 
 
+@cache
+def _note_once(message: str) -> None:
+    if parent_process() is None:  # not again in each worker
+        print(message, file=sys.stderr)
+
+
+@cache
 def _cuda_obstacle() -> str:
     if find_spec("cupy") is None:
         return "CuPy is not installed (it comes with the extra `gpu`)"
     try:
         import cupy
 
-        return "" if cupy.cuda.runtime.getDeviceCount() else "CuPy finds no GPU"
-    except (AttributeError, ImportError, RuntimeError) as error:
-        return f"CuPy cannot reach a GPU ({error})"
+        if not cupy.cuda.runtime.getDeviceCount():
+            return "CuPy finds no GPU"
+        # It loads its compiler and each of CUDA's libraries only when they are first needed.
+        matrix = cupy.eye(2) + 1
+        cupy.linalg.solve(cupy.linalg.cholesky(matrix @ matrix), matrix).get()
+    except Exception as error:  # of any kind, by the library that is missing
+        return f"CuPy cannot run on the GPU ({error!r:.200})"
+    return ""
 
 
 class Epochs(Protocol):

@@ -136,10 +136,10 @@ def test_a_run_killed_in_preprocessing_resumes(data, alone, tmp_path):
 
 
 def test_a_run_killed_in_fitting_resumes(tmp_path):
-    study = spectral_study(tmp_path / "killed", subjects=60, each=15)
+    study = spectral_study(tmp_path / "killed", subjects=60, each=60)
     unbroken = Study(shutil.copytree(study.path, tmp_path / "unbroken")).extract("jr_pc")
     arguments = "run", "--out", study.path, "--chapters", "jansen_rit", "--jobs", 1
-    assert 0 < len(kill_once_it_has_written(arguments, study.path, "cache/jr_pc-*/*.npz")) < 8
+    assert 0 < len(kill_once_it_has_written(arguments, study.path, "cache/jr_pc-*/*.npz")) < 29
     assert study.methods() == ["jr_avg"]
     run(*arguments)
     xr.testing.assert_equal(study.latents("jr_pc"), unbroken)

@@ -161,8 +161,10 @@ def test_a_new_model_is_one_file_and_a_new_chapter_one_file_and_one_line(study, 
     found = subprocess.check_output([sys.executable, "-c", script], cwd=checkout, text=True)
     assert found == "f0 damping tau\n"
 
-    line = "      - file: notebooks/hopf\n"
-    contents = (ROOT / "_toc.yml").read_text().replace(line, line + line.replace("hopf", "count"))
+    line = "      - file: notebooks/preprocessing\n"
+    contents = (
+        (ROOT / "_toc.yml").read_text().replace(line, line + "      - file: notebooks/count\n")
+    )
     (checkout / "_toc.yml").write_text(contents)
     (checkout / "notebooks/count.py").write_text(examples("reference/architecture")[0])
     arguments = "run", "--out", study.path, "--chapters", "count"

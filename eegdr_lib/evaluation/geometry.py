@@ -68,7 +68,7 @@ def _distance_correlations(products: np.ndarray, sums: np.ndarray, n: int) -> np
 
 
 def distance_matrix(z: np.ndarray) -> np.ndarray:
-    distances = np.empty((len(z), len(z)), _precision(z))
+    distances: np.ndarray = np.empty((len(z), len(z)), _precision(z))
     for rows, block in zip(blocks(len(z), 512), _distance_rows(z, 512)):
         distances[rows] = block
     return distances
@@ -127,7 +127,7 @@ def preservation(reference: np.ndarray, z: np.ndarray) -> dict[str, float]:
 def _median_squared_distance(z: np.ndarray) -> float:
     n = len(z)
     filled = 0
-    pairs = np.empty(n * (n - 1) // 2, _precision(z))
+    pairs: np.ndarray = np.empty(n * (n - 1) // 2, _precision(z))
     for rows, block in zip(blocks(n, _ROWS), _distance_rows(z)):
         for row, own in enumerate(block, rows.start):
             pairs[filled : filled + n - 1 - row] = own[row + 1 :]

@@ -24,7 +24,9 @@ BATCH_SIZES = 32, 512  # a pass has about 16 steps where that allows
 PATIENCE = 7
 _AT_ONCE = 32
 MIN_PASSES = 5
-FIRST_RUNG = 2  # passes; after these, and each time thrice as many, the best third of trials go on
+# The best third of trials go on after so many passes, and each time after thrice as many.
+FIRST_RUNGS = MIN_PASSES, 2  # the second where a pass has many steps
+_MANY_ROWS = 20_000
 SPACE = {
     "depth": optuna.distributions.IntDistribution(2, 4),
     "width": optuna.distributions.IntDistribution(64, 512, step=64),
@@ -165,13 +167,16 @@ def _least(curve: list[float]) -> float:
 
 
 def _best_trial(
-    run: Callable[[Choice, Prune], list[float]], search: Search, journal: Path | None
+    run: Callable[[Choice, Prune], list[float]],
+    search: Search,
+    journal: Path | None,
+    rung: int = MIN_PASSES,
 ) -> dict[str, Any]:
     """Finished trials are replayed from `journal`, so a resumed search equals an unbroken one."""
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     unguided = min(10, max(2, search.trials // 3))  # TPE's own ten would use up a short search
     sampler = optuna.samplers.TPESampler(n_startup_trials=unguided, seed=search.seed)
-    pruner = optuna.pruners.SuccessiveHalvingPruner(FIRST_RUNG, reduction_factor=3)
+    pruner = optuna.pruners.SuccessiveHalvingPruner(rung, reduction_factor=3)
     study = optuna.create_study(sampler=sampler, pruner=pruner)
     study.enqueue_trial(_FIRST_GUESS)
     done = storage.read_json(journal, []) if journal else []
@@ -204,7 +209,8 @@ def _best_trial(
 
 def _searched(lesson: Lesson, search: Search, journal: Path | None) -> np.ndarray:
     alone = _Group([lesson], search)
-    best = _best_trial(lambda *trial: alone.curves(*trial)[0], search, journal)
+    rung = FIRST_RUNGS[len(lesson.x) >= _MANY_ROWS]
+    best = _best_trial(lambda *trial: alone.curves(*trial)[0], search, journal, rung)
     return alone.predict(best["choice"], [best["curve"]])[0]
 
 

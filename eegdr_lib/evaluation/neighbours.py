@@ -37,5 +37,6 @@ def rank_excess(distances: np.ndarray, chosen: np.ndarray) -> float:
             for other in range(len(own)):
                 below += np.float32(1) if own[other] < limit else np.float32(0)
                 up_to += np.float32(1) if own[other] <= limit else np.float32(0)
-            total += max((max(below, 1) + up_to - 1) / 2 - chosen.shape[1], 0)
+            rank = (max(float(below), 1.0) + float(up_to) - 1) / 2
+            total += max(rank - chosen.shape[1], 0.0)
     return total

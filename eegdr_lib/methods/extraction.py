@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 from eegdr_lib import storage
 from eegdr_lib.arrays import blocks
-from eegdr_lib.engine import run_alone
+from eegdr_lib.engine import available_cores, run_alone
 from eegdr_lib.methods.base import Method, join
 
 REPORTED_EPOCHS = 4
@@ -95,7 +95,7 @@ def begin_extraction(
     else:
         run_alone(method.fit, EpochArray(store, method.source))
         items = range(0, len(subjects), method.block_size)
-        if len(items) > 1:  # what must be compiled is, here, and not by each worker at once
+        if min(len(items), available_cores()) > 1:  # compile here, not in each worker at once
             run_alone(method.encode, EpochArray(store, method.source)[:1])
         work = partial(_encode_block, method, store)
     inputs = {item: [item, items.step] for item in items}

@@ -60,5 +60,5 @@ def test_a_search_prunes_poor_trials_and_resumes_to_the_same_end(tmp_path):
     assert resumed == mlp._best_trial(run, search, tmp_path / "b.json")
     trials = storage.read_json(tmp_path / "a.json")
     assert trials == storage.read_json(tmp_path / "b.json")
-    assert sum(len(trial["curve"]) for trial in trials) < 0.6 * 24 * 20
+    assert sum(len(trial["curve"]) for trial in trials) < 0.75 * 24 * 20
     assert resumed == min(trials, key=lambda trial: trial["curve"][0])

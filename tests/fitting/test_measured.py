@@ -3,11 +3,13 @@ import posterior as checks
 import pytest
 import scipy.signal
 import scipy.stats
+from scipy.optimize import least_squares
 
 from eegdr_lib import FREQS, InputError, fit_measured, get_model, make_method, simd
 from eegdr_lib.evaluation import measured_recovery
 from eegdr_lib.fitting.measured import measured_model
 from eegdr_lib.fitting.most_probable import MISFIT, MostProbable
+from eegdr_lib.fitting.objective import ArrayObjective
 from eegdr_lib.fitting.recorded import noise_size
 from eegdr_lib.models import measurement
 from eegdr_lib.nn import training
@@ -49,12 +51,25 @@ def test_the_compiled_search_agrees_with_scipy_on_the_array_code():
     fitter, rng = MostProbable(measured_model("ctm"), FREQS), np.random.default_rng(0)
     points = fitter.draw(12, rng)
     levels = fitter.simulate(points, rng)
-    found, losses, curvatures = fitter.descend(fitter.with_shifts(points, levels), levels, 0, 200)
-    scales = np.hypot(noise_size(levels), MISFIT)
-    polished = [fitter.by_scipy(*own, 0, 10) for own in zip(found, levels, scales)]
-    gains = losses - [own[1] for own in polished]
+    noise, (centre, precision) = noise_size(levels), fitter.prior
+    starts = fitter.with_shifts(points, levels)
+    found, losses, curvatures = fitter.descend(starts, levels, noise, 0, 200)
+
+    def residuals(x, level, scale):
+        fitted, stable = fitter.levels(x[None, :-1])
+        errors = (level - fitted[0] - x[-1]) / scale
+        data = np.sign(errors) * np.sqrt(2.5 * np.log1p(errors**2 / 4))
+        return np.r_[data + 100 * (not stable[0]), (x - centre) * np.sqrt(precision)]
+
+    fitter.brain = ArrayObjective(fitter.model, FREQS)
+    limits = np.array([(0, 1)] * 13 + [(-np.inf, np.inf)]).T
+    polished = [
+        least_squares(residuals, x, bounds=limits, max_nfev=20, args=own)
+        for x, *own in zip(found, levels, np.hypot(noise, MISFIT))
+    ]
+    gains = losses - [own.cost for own in polished]
     assert gains.min() > -0.01 and np.median(gains) < 0.1
-    ratios = [np.diag(ours) / np.diag(own[2]) for ours, own in zip(curvatures, polished)]
+    ratios = [np.diag(ours) / np.sum(own.jac**2, axis=0) for ours, own in zip(curvatures, polished)]
     assert 0.8 < np.median(ratios) < 1.4  # reweighted least squares is a little steeper
 
 
@@ -86,7 +101,7 @@ def test_a_model_without_a_kernel_is_fitted_too():
         """An heir has no kernel."""
 
     fitter, levels = MostProbable(Plain(), FREQS[::4]), np.log(recorded("jansen_rit")[1][None, ::4])
-    unknowns = fitter.fit(levels - levels.mean())[0]
+    unknowns = fitter.fit(levels - levels.mean(), noise_size(levels))[0]
     assert np.std(levels - fitter.levels(unknowns[:, :-1])[0]) < 0.05 * levels.std()
 
 

@@ -14,8 +14,8 @@ from eegdr_lib.building.estimate import estimate
 from eegdr_lib.building.lanes import Job, run_in_lanes
 from eegdr_lib.building.render import render
 from eegdr_lib.building.stamps import Stamp
+from eegdr_lib.data.checksums import content_fingerprints
 from eegdr_lib.data.cohort import Cohort
-from eegdr_lib.data.epoch_store import content_fingerprints
 from eegdr_lib.data.sources import cohort_from_parameters
 from eegdr_lib.engine import tell
 from eegdr_lib.errors import InputError, require_choice

@@ -2,6 +2,8 @@
 
 import json
 import re
+from copy import deepcopy
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
@@ -65,11 +67,15 @@ def write(path: Path, notebook: NotebookNode) -> None:
     storage.write_bytes(path, nbformat.writes(notebook).encode())
 
 
-def original(chapter: str) -> NotebookNode:
+@cache
+def _source(name: str) -> NotebookNode:
     import jupytext
 
-    source = CHAPTERS[chapter].get("source", chapter)
-    notebook = jupytext.read(SOURCES / f"notebooks/{source}.py", fmt="py:percent")
+    return jupytext.read(SOURCES / f"notebooks/{name}.py", fmt="py:percent")
+
+
+def original(chapter: str) -> NotebookNode:
+    notebook = deepcopy(_source(CHAPTERS[chapter].get("source", chapter)))
     others = [f"only-{name}" for name in CHAPTERS if name != chapter]
     notebook.cells = [c for c in notebook.cells if not any(tagged(c, tag) for tag in others)]
     notebook.metadata = {"kernelspec": _KERNEL, "eegdr": {"original": text_fingerprint(notebook)}}

@@ -16,6 +16,7 @@ from eegdr_lib import cache, storage
 from eegdr_lib.arrays import blocks
 from eegdr_lib.cache import Step
 from eegdr_lib.data.channels import Shared
+from eegdr_lib.data.checksums import content_fingerprints
 from eegdr_lib.data.cleaning import CLEANING, Cleaning, clean_recording
 from eegdr_lib.data.cohort import Cohort
 from eegdr_lib.data.labels import some
@@ -31,23 +32,6 @@ from eegdr_lib.spectra import EPOCH_SAMPLES, FREQS, SFREQ
 GATHERING = Step(__name__, "epoch store", 2, "it has conditions and sessions")
 SAME_SIGNAL = 0.999  # correlation of two recordings' probes
 EPOCHS_PER_CHUNK = {"signal": 16, "psd": 256}
-
-
-def content_fingerprints(recordings: list[Recording], study: Path) -> dict[str, list[str]]:
-    """Per recording, of its files' bytes. A file is read again only if its size or time changed."""
-    memo_path = study / "cache/checksums.json"
-    memo = storage.read_json(memo_path, {})
-    result = {}
-    for recording in progress(recordings, "checksums"):
-        keys = {}
-        for path in recording.files:
-            stat = path.stat()
-            keys[path] = cache.key(str(path), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
-            if keys[path] not in memo:
-                memo[keys[path]] = storage.file_fingerprint(path)
-        result[recording.file] = sorted(memo[key] for key in keys.values())
-    storage.write_json(memo_path, memo)
-    return result
 
 
 def _clean_or_explain(path: Path, settings: Cleaning, seed: int) -> xr.Dataset:

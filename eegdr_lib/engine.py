@@ -103,7 +103,7 @@ def one_thread() -> AbstractContextManager:
     return nullcontext() if getattr(_here, "in_task", False) else threadpool_limits(1)
 
 
-def _return_free_memory() -> None:
+def return_free_memory() -> None:
     """glibc keeps what lies free between blocks in use: after a long task, most of its peak."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
@@ -120,7 +120,7 @@ def run_alone(function: Callable[[Item], Result], item: Item) -> Result:
     finally:
         _here.in_task = was_in_task
         if time.monotonic() - started > 1:  # short tasks are quicker if they reuse the pages
-            _return_free_memory()
+            return_free_memory()
 
 
 def _run_in_worker(
@@ -194,7 +194,7 @@ def _gathered(
 ) -> Iterator[tuple[int, Any]]:
     from distributed import KilledWorker
 
-    _return_free_memory()  # of this process, which now only waits
+    return_free_memory()  # of this process, which now only waits
     # When a worker dies, Dask also blames the tasks that waited on it. So each has another turn,
     # alone and with all the memory.
     turns: list[int | None] = [None]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from eegdr_lib import cache, storage
+from eegdr_lib.engine import return_free_memory
 from eegdr_lib.methods.registry import CONTROLS, METHODS
 
 if TYPE_CHECKING:
@@ -59,5 +60,7 @@ def begin_store(
         with storage.atomic_directory(latent_store(study.path, name)) as scratch:
             storage.write_zarr(scratch, result)
         shutil.rmtree(pieces)
+        del result
+        return_free_memory()
 
     return finish

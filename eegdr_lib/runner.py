@@ -151,6 +151,7 @@ def _plan(
     stamp = Stamp(folder, chapter)
     reasons = ["it is forced"] if force else stamp.staleness()
     if not reasons and stamp.is_current(given):
+        stamp.confirm()
         tell(f"{chapter}: up to date")
         return None
     because = f", because {' and '.join(reasons)}" if reasons else ""

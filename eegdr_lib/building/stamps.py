@@ -79,6 +79,10 @@ class Stamp:
     def is_current(self, given: object) -> bool:
         return self.page.exists() and self.record.get("state") == self._state(given)
 
+    def confirm(self) -> None:
+        """A page that is current under this library need not have its steps looked up again."""
+        storage.write_json(self.file, self.record | {"library": library()})
+
     @contextmanager
     def tracing(self, given: object) -> Iterator[str]:
         """Around a chapter's run, which gets the file for `cache.TRACE`. The page counts as up to

@@ -47,11 +47,11 @@ def _precision(z: np.ndarray) -> type:
 
 def _distance_rows(z: np.ndarray, at_once: int = _ROWS) -> Iterator[np.ndarray]:
     """Rows of the Euclidean distance matrix. A point's distance to itself is exactly 0."""
-    z = z - z.mean(axis=0, dtype=float)
-    squares, ones = np.einsum("ij,ij->i", z, z), np.ones(len(z))
-    z = np.c_[z, ones, squares]
+    given, z = z, np.ones((len(z), z.shape[1] + 2))  # two more columns add the squared lengths
+    centred = np.subtract(given, given.mean(axis=0, dtype=float), out=z[:, :-2])
+    z[:, -1] = np.einsum("ij,ij->i", centred, centred)
     for rows in blocks(len(z), at_once):
-        block = np.c_[-2 * z[rows, :-2], squares[rows], ones[rows]] @ z.T
+        block = np.c_[-2 * centred[rows], z[rows, -1], z[rows, -2]] @ z.T
         block = block.astype(_precision(z), copy=False)
         np.sqrt(np.maximum(block, 0, out=block), out=block)
         np.fill_diagonal(block[:, rows], 0)

@@ -11,9 +11,8 @@ import zarr
 from sklearn.base import clone
 
 from eegdr_lib import storage
-from eegdr_lib.arrays import blocks
 from eegdr_lib.engine import available_cores, run_alone
-from eegdr_lib.methods.base import Method, join
+from eegdr_lib.methods.base import Method
 
 REPORTED_EPOCHS = 4
 
@@ -61,22 +60,22 @@ def _fit_fold(
     return part.assign_attrs(seconds=time.process_time() - started)
 
 
-def _timed(whole: xr.Dataset, parts: list[xr.Dataset]) -> xr.Dataset:
-    return whole.assign_attrs(seconds=sum(part.attrs["seconds"] for part in parts))
-
-
-def _gather(files: list[Path], learns: bool) -> xr.Dataset:
+def _gather(files: list[Path], learns: bool, epochs: int) -> xr.Dataset:
     if learns:  # folds train for different numbers of passes, so curves are padded
         parts = [storage.load_dataset(file) for file in files]
         result = xr.concat(parts, "fold", data_vars="all", coords="minimal", join="outer")
-        return _timed(result, parts)
-    # A few at a time: each piece carries the features' names, which can outweigh its values.
-    parts = []
-    for some in blocks(len(files), 64):
-        pieces = [storage.load_dataset(file) for file in files[some]]
-        parts.append(_timed(join(pieces), pieces))
-    result = _timed(join(parts), parts)
-    return result.assign(z=result["z"].expand_dims("fold"))
+        return result.assign_attrs(seconds=sum(part.attrs["seconds"] for part in parts))
+    # Filled in place: joining the pieces would hold everything two or three times.
+    first, start, seconds = storage.load_dataset(files[0]), 0, 0.0
+    own = {name: v for name, v in first.data_vars.items() if "epoch" in v.dims}
+    whole = {name: np.empty((epochs, *v.shape[1:]), v.dtype) for name, v in own.items()}
+    for file in files:
+        piece = storage.load_dataset(file, only=tuple(map(str, own)))
+        for name, values in whole.items():
+            values[start : start + piece.sizes["epoch"]] = piece[name].values
+        start, seconds = start + piece.sizes["epoch"], seconds + piece.attrs["seconds"]
+    result = first.drop_vars(own).assign({name: (v.dims, whole[name]) for name, v in own.items()})
+    return result.assign(z=result["z"].expand_dims("fold")).assign_attrs(seconds=seconds)
 
 
 def begin_extraction(
@@ -100,4 +99,4 @@ def begin_extraction(
         work = partial(_encode_block, method, store)
     inputs = {item: [item, items.step] for item in items}
     files = method.step.begin(pieces, inputs, work, name, alongside=alongside)
-    return lambda: _gather(list(files().values()), method.learns)
+    return lambda: _gather(list(files().values()), method.learns, len(subjects))

@@ -94,7 +94,10 @@ def _identified(study: Study, method: str, fold: int) -> np.ndarray | None:
         return None
     model = get_model(names[0])
     z = fold_latents(study, method, fold)
-    return model.identified(z.astype(float).reshape(-1, len(model.parameters))).reshape(len(z), -1)
+    thetas = (
+        z[rows].astype(float).reshape(-1, len(model.parameters)) for rows in blocks(len(z), 2048)
+    )
+    return np.concatenate([model.identified(theta) for theta in thetas]).reshape(len(z), -1)
 
 
 def _mean_spectrum(study: Study, split: str, item: tuple[str, int]) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Our fits and their baselines side by side: same spectra, one core each, after a warm-up."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
@@ -64,8 +64,9 @@ def baseline_fit(name: str, compiled_loss: bool = False) -> Fit:
     others: dict[str, Callable] = {
         "hopf": lambda psd: plain.hopf_by_loop(log_z(psd), FREQS, BANDS),
         "specparam": lambda psd: reference.fit_specparam(psd, FREQS)[2],
-        "scipy": partial(_by_scipy, CompiledObjective(get_model("ctm"), FREQS)),
     }
+    if name == "scipy":  # only then, since it compiles the kernels
+        others[name] = partial(_by_scipy, CompiledObjective(get_model("ctm"), FREQS))
     fit = others.get(name, partial(_by_pycma, name, compiled_loss))
     return lambda spectra: np.array([fit(psd) for psd in spectra])
 
@@ -79,6 +80,10 @@ def _timed(fit: Fit, psd: np.ndarray) -> tuple[float, np.ndarray]:
         r2 = fit(psd)
         count = count + len(psd)
     return count / (time.perf_counter() - started), r2
+
+
+def _timed_once(fits: Iterable[Fit], psd: np.ndarray) -> dict[Fit, tuple[float, np.ndarray]]:
+    return {fit: run_alone(partial(_timed, fit), psd) for fit in dict.fromkeys(fits)}
 
 
 def race(cases: dict[str, tuple[Fit, Fit]], psd: np.ndarray, n_baseline: int) -> pd.DataFrame:
@@ -98,14 +103,8 @@ def race(cases: dict[str, tuple[Fit, Fit]], psd: np.ndarray, n_baseline: int) ->
         The rows of speed.csv; rates are spectra per second.
     """
     some = np.unique(np.linspace(0, len(psd) - 1, n_baseline).astype(int))
-    fast = {
-        fit: run_alone(partial(_timed, fit), psd)
-        for fit in dict.fromkeys(fit for fit, _ in cases.values())
-    }
-    slow = {
-        fit: run_alone(partial(_timed, fit), psd[some])
-        for fit in dict.fromkeys(fit for _, fit in cases.values())
-    }
+    fast = _timed_once((fit for fit, _ in cases.values()), psd)
+    slow = _timed_once((fit for _, fit in cases.values()), psd[some])
     rows = []
     for case, (fit, baseline) in cases.items():
         (rate, r2), (slow_rate, slow_r2) = fast[fit], slow[baseline]

@@ -70,8 +70,7 @@ class _Trial:
         personal = (
             pd.Series(self.y[self.known]).groupby(self.subject[self.known]).nunique().max() == 1
         )
-        self.levels = [*scores.LEVELS, *["subject"] * int(personal)]
-        self.levels = list(levels or self.levels)
+        self.levels = list(levels) or [*scores.LEVELS, *["subject"] * int(personal)]
         self.parts: list[Predictions] = []
         self.sums: dict[tuple[str, str], np.ndarray] = defaultdict(int)  # type: ignore[arg-type]
 
@@ -102,9 +101,9 @@ class _Trial:
     def table(self, refitted: bool) -> pd.DataFrame:
         found = self.predictions()
         table = scores.score_table(found, self.levels).assign(task=self.task.name, p_value=np.nan)
-        for row, (level, metric) in enumerate(
-            zip(table["level"], table["metric"]) if self.sums else ()
-        ):
+        if not self.sums:  # nothing was permuted
+            return table
+        for row, (level, metric) in enumerate(zip(table["level"], table["metric"])):
             values = scores.mean_ratio(*self.sums[level, metric]) * (
                 -1 if metric in scores.ERRORS else 1
             )

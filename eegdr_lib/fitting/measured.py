@@ -58,10 +58,12 @@ def _running_median(rows: np.ndarray) -> np.ndarray:
     return np.clip(e, np.minimum(one, two), np.maximum(one, two))
 
 
-def _misfit(fitted: np.ndarray, levels: np.ndarray, noise: np.ndarray) -> tuple:
+def _misfit(
+    fitter: MostProbable, unknowns: np.ndarray, levels: np.ndarray, noise: np.ndarray
+) -> tuple:
     """The residual's size beside the noise, after a running median has taken out narrow lines; and
     the share of the spectrum's variance that is neither fitted nor noise, lines included."""
-    residual = levels - fitted
+    residual = levels - (fitter.levels(unknowns[:, :-1])[0] + unknowns[:, -1:])
     size = np.sqrt(np.mean(_running_median(residual) ** 2, axis=1)) / np.hypot(noise, 3 * MISFIT)
     return size, (residual.var(axis=1) - noise**2) / levels.var(axis=1)
 
@@ -87,8 +89,7 @@ def _prepared(
     _, _, found, sd = fitted(off=0.3)
     errors = np.abs(fitter.quantities(found) - fitter.quantities(truth))
     levels, noise, found, _ = fitted(off=1)
-    drawn = fitter.levels(found[:, :-1])[0] + found[:, -1:]
-    limit = float(np.quantile(_misfit(drawn, levels, noise)[0], 0.995))
+    limit = float(np.quantile(_misfit(fitter, found, levels, noise)[0], 0.995))
     return fitter, np.quantile(errors / (sd + 1e-30), LEVEL, axis=0), limit
 
 
@@ -139,8 +140,7 @@ class MeasuredFitter:
         )
         reasons = np.full(len(psd), "", object)
         reasons[outside] = f"{_UNEXPLAINED}: muscle, noise or a filter is beyond its range"
-        drawn = fitter.levels(unknowns[:, :-1])[0] + unknowns[:, -1:]
-        size, share = _misfit(drawn, levels, noise)
+        size, share = _misfit(fitter, unknowns, levels, noise)
         reasons[(size > limit) | (share > MAX_UNEXPLAINED)] = f"{_UNEXPLAINED}: it fits too badly"
 
         fit = xr.Dataset(

@@ -3,11 +3,12 @@ import posterior as checks
 import pytest
 import scipy.signal
 import scipy.stats
+from scipy.ndimage import median_filter
 from scipy.optimize import least_squares
 
 from eegdr_lib import FREQS, InputError, fit_measured, get_model, make_method, simd
 from eegdr_lib.evaluation import measured_recovery
-from eegdr_lib.fitting.measured import measured_model
+from eegdr_lib.fitting.measured import _running_median, measured_model
 from eegdr_lib.fitting.most_probable import MISFIT, MostProbable
 from eegdr_lib.fitting.objective import ArrayObjective
 from eegdr_lib.fitting.recorded import noise_size
@@ -184,3 +185,9 @@ def test_the_tempered_posterior_claims_nothing_where_its_sample_collapses():
     np.testing.assert_allclose(
         np.c_[found["z_low"][2], found["z_high"][2]], get_model("ctm").bounds
     )
+
+
+def test_the_running_median_is_scipys():
+    rows = np.random.default_rng(0).integers(9, size=(50, 30)).astype(float)
+    expected = median_filter(rows, (1, 5), mode="mirror")
+    np.testing.assert_array_equal(_running_median(rows), expected)

@@ -18,7 +18,7 @@ class Stack(nn.Module):
 
     def __init__(self, members: int, widths: list[int], dropout: float, batch_size: int) -> None:
         super().__init__()
-        self.widths, self.dropout = widths, dropout
+        self.widths = widths
         parts = []
         for inputs, outputs in pairwise(widths):
             weights = (2 * torch.rand(inputs * outputs) - 1) / math.sqrt(inputs)

@@ -59,16 +59,20 @@ def latents_without(study: Study, method: str) -> Callable[[np.ndarray], np.ndar
     psd = EpochArray(study.path / "epochs.zarr", "psd")
     parts = list(blocks(len(psd), 256))
 
-    @lru_cache(maxsize=_BLOCKS_KEPT if len(parts) <= _BLOCKS_KEPT else 0)
-    def shapes(part: int) -> tuple[np.ndarray, np.ndarray]:
-        """Those to learn from, by epoch; and those to encode."""
-        own = psd[parts[part]]
-        return learner.training_shapes(own).reshape(own.shape), log_z(learner.spectra(own))
+    kept = lru_cache(maxsize=_BLOCKS_KEPT if len(parts) <= _BLOCKS_KEPT else 0)
+
+    @kept
+    def to_learn(part: int) -> np.ndarray:
+        return learner.training_shapes(psd[parts[part]]).reshape(-1, *psd.shape[1:])
+
+    @kept
+    def to_encode(part: int) -> np.ndarray:
+        return log_z(learner.spectra(psd[parts[part]]))
 
     def learn(held_out: np.ndarray) -> np.ndarray:
-        known = (shapes(part)[0][~held_out[rows]] for part, rows in enumerate(parts))
+        known = (to_learn(part)[~held_out[rows]] for part, rows in enumerate(parts))
         learner.learn_shapes(own.reshape(-1, own.shape[-1]) for own in known)
-        z = np.concatenate([learner.project(shapes(part)[1]) for part in range(len(parts))])
+        z = np.concatenate([learner.project(to_encode(part)) for part in range(len(parts))])
         return z.astype(np.float32).reshape(len(psd), -1)
 
     return learn

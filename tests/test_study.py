@@ -19,6 +19,7 @@ from eegdr_lib.methods.features import BandPower
 from eegdr_lib.nn import training
 from eegdr_lib.results import comparison, latent_metrics
 from eegdr_lib.results.folds import study_folds
+from eegdr_lib.results.new_recording import encoder
 from eegdr_lib.results.readouts import Readout, _predictor
 
 
@@ -238,3 +239,11 @@ def test_both_autoencoders_of_spectra_share_one_training(study, monkeypatch):
     np.testing.assert_array_equal(study.extract("psd_ae_pc", passes=2)["z"], shared)
     study.extract("psd_ae_pc", passes=2, size=3)
     assert len(steps) == 3 * trained
+
+
+def test_encoding_new_epochs_writes_nothing_though_the_network_must_be_trained_again(study):
+    stored = study.extract("psd_ae_avg", passes=1)["z"].values[0]
+    shutil.rmtree(study.path / "cache/training")
+    before = set(study.path.rglob("*"))
+    np.testing.assert_allclose(encoder(study, "psd_ae_avg")(study.epochs)["z"], stored, atol=1e-5)
+    assert set(study.path.rglob("*")) == before

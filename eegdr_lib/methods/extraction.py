@@ -38,13 +38,16 @@ def _encode_block(method: Method, store: Path, start: int) -> xr.Dataset:
     return part.assign_attrs(seconds=time.process_time() - started)
 
 
-def fitted_on(method: Method, store: Path, subjects: np.ndarray, training: np.ndarray) -> Method:
+def fitted_on(
+    method: Method, store: Path, subjects: np.ndarray, training: np.ndarray, read_only: bool = False
+) -> Method:
     """A copy that has learned from these epochs. A network is trained once, and can resume."""
     fresh = clone(method)
     if hasattr(fresh, "checkpoint"):
         own = {n: v for n, v in method.get_params().items() if n not in ("per_channel", "device")}
         inputs = [storage.store_attributes(store)["signals"], training, subjects[training], own]
-        fresh.checkpoint = method.step.file(store.parent / "cache/training", inputs)
+        file = method.step.file(store.parent / "cache/training", inputs)
+        fresh.checkpoint = None if read_only and not file.exists() else file
     return fresh.fit(EpochArray(store, method.source, training), groups=subjects[training])
 
 

@@ -73,6 +73,6 @@ def encoder(study: Study, name: str) -> Callable[[xr.Dataset], xr.Dataset]:
         raise InputError(f"{name} is stale: {why}. Run the chapter `{METHODS[name].chapter}`.")
     subjects = pd.factorize(study.labels["subject"], sort=True)[0]
     rows = np.flatnonzero(~study.held_out[0]) if method.learns else np.arange(len(subjects))
-    fit = partial(fitted_on, method, study.path / "epochs.zarr", subjects)
+    fit = partial(fitted_on, method, study.path / "epochs.zarr", subjects, read_only=True)
     method = run_alone(fit, rows)
     return lambda epochs: run_alone(method.encode_in_blocks, epochs[method.source].values)

@@ -10,6 +10,7 @@ import argparse
 import threading
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -92,26 +93,29 @@ def simulate_store(folder: Path, n: int) -> None:
 
 
 def measure(stage: Callable[[], Any]) -> dict[str, float]:
-    """Of this process and its workers together."""
-    family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+    """Of this process and its workers together. Pages that they share count once for each."""
+    this, peak, finished = psutil.Process(), [0], threading.Event()
+    used: dict[int, float] = {}  # CPU seconds by process, kept when a worker is replaced
 
-    def resident() -> int:
-        return sum(process.memory_info().rss for process in family)
-
-    peak, finished = [resident()], threading.Event()
+    def look() -> np.ndarray:
+        resident = 0
+        for process in [this, *this.children(recursive=True)]:
+            with suppress(psutil.NoSuchProcess):
+                resident += process.memory_info().rss
+                used[process.pid] = sum(process.cpu_times()[:2])
+        peak[0] = max(peak[0], resident)
+        return np.array([time.monotonic(), sum(used.values())])
 
     def watch() -> None:
         while not finished.wait(0.1):
-            peak[0] = max(peak[0], resident())
+            look()
 
-    def clocks() -> np.ndarray:
-        return np.array([time.monotonic(), sum(sum(p.cpu_times()[:2]) for p in family)])
-
-    threading.Thread(target=watch, daemon=True).start()
-    before = clocks()
+    before, watcher = look(), threading.Thread(target=watch, daemon=True)
+    watcher.start()
     stage()
     finished.set()
-    wall, cpu = (clocks() - before).tolist()
+    watcher.join()
+    wall, cpu = (look() - before).tolist()
     return {"wall_s": round(wall, 1), "cpu_s": round(cpu, 1), "peak_gb": round(peak[0] / 1e9, 2)}
 
 

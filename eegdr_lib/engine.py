@@ -38,6 +38,8 @@ ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_
 # malloc would hand back memory at once, and large temporaries then fault in page by page.
 KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(96 << 20), "MALLOC_MMAP_THRESHOLD_": str(32 << 20)}
 WORKER_PATIENCE = 30  # s
+LARGE_COHORT = 20_000  # epochs, from which a stage takes far longer than starting a worker
+_SWOLLEN = 600e6  # bytes in an idle worker
 _here = threading.local()
 _one_task = threading.Lock()
 warnings.filterwarnings("ignore", "Sending large graph")  # a companion's task carries its data
@@ -281,3 +283,24 @@ def local_cluster(workers: int) -> str:
         )
     atexit.register(cluster.close)
     return str(cluster.scheduler_address)
+
+
+def _is_swollen() -> bool:
+    import psutil
+
+    return psutil.Process().memory_info().rss > _SWOLLEN
+
+
+def make_room(epochs: int) -> None:
+    """For a large cohort, replace the idle local workers that earlier stages have left large.
+
+    Libraries and compiled code cannot be unloaded, and come to nearly a gigabyte in each.
+    """
+    if epochs < LARGE_COHORT or os.environ.get(SCHEDULER) or available_cores() == 1:
+        return
+    client = connect(os.environ.get(LOCAL_CLUSTER) or local_cluster(available_cores()))
+    swollen, busy, holding = client.run(_is_swollen), client.processing(), client.has_what()
+    if idle := [w for w in swollen if swollen[w] and not busy.get(w) and not holding.get(w)]:
+        with _quiet_spawning():
+            client.restart_workers(idle, timeout=120)
+        client.run(signal.signal, signal.SIGINT, signal.SIG_IGN)

@@ -5,10 +5,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
 from eegdr_lib import cache, storage
-from eegdr_lib.engine import return_free_memory
+from eegdr_lib.engine import make_room, return_free_memory
+from eegdr_lib.errors import InputError
+from eegdr_lib.locking import locked
 from eegdr_lib.methods.registry import CONTROLS, METHODS
 
 if TYPE_CHECKING:
@@ -35,7 +39,38 @@ def stored_latents(folder: Path) -> dict[str, dict[str, Any]]:
     return {shown(name): record for name, record in records.items() if record}
 
 
-def begin_store(
+def latent_inputs(study: "Study", learns: bool) -> dict[str, str]:
+    inputs = {"signals": study.epochs.attrs["signals"]}
+    if learns:
+        held_out = study.held_out
+        if len(held_out) == 1 and held_out.all():
+            raise InputError("A method that learns needs at least two subjects.")
+        folds = np.packbits(held_out).tobytes().hex()
+        inputs["folds"] = cache.key(folds, study.labels["subject"].tolist())
+    return inputs
+
+
+def store_latents(
+    study: "Study", wanted: dict[str, tuple["Method", object, dict]]
+) -> dict[str, xr.Dataset]:
+    """By name: a method, the settings that its latents depend on, and what is said of it."""
+    missing = {}
+    for name, (method, settings, about) in wanted.items():
+        record = method.step.record(settings, study.seed, latent_inputs(study, method.learns))
+        cache.trace("latents", name)
+        if not method.step.is_current(latent_store(study.path, name) / ".zattrs", record, name):
+            missing[name] = method, record, about
+    if missing:
+        with locked(study.path):
+            make_room(study.epochs.sizes["epoch"])
+            begun = [_begin_store(study, n, *own, len(missing) > 1) for n, own in missing.items()]
+            # The first may take hours, and the others are stored while it runs.
+            for finish in [*begun[1:], *begun[:1]]:
+                finish()
+    return {name: storage.open_store(latent_store(study.path, name)) for name in wanted}
+
+
+def _begin_store(
     study: "Study",
     name: str,
     method: "Method",

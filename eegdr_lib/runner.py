@@ -224,6 +224,7 @@ def run(request: Namespace) -> Path:
             return job
 
         plain = {c for c, (_, edited) in chosen.items() if c in chapters.BENCHMARK and not edited}
-        run_in_lanes(folder, list(chosen), plain, engine.available_cores(), plan)
+        cores = engine.available_cores()
+        run_in_lanes(folder, list(chosen), plain, cores, plan, reuse=settings.profile != "full")
         _point_out_old_pages(folder)
         return render(folder)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Container, Mapping, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
@@ -17,7 +17,7 @@ from eegdr_lib import cache, storage
 from eegdr_lib.data.tasks import CONDITION, SESSION, Task
 from eegdr_lib.errors import InputError, require_choice
 from eegdr_lib.evaluation.folds import split_by, subject_folds
-from eegdr_lib.latents import begin_store, latent_store, shown, stored_latents
+from eegdr_lib.latents import latent_inputs, latent_store, shown, store_latents, stored_latents
 from eegdr_lib.locking import locked
 from eegdr_lib.methods.registry import METHODS, make_method
 from eegdr_lib.models.base import BrainModel
@@ -263,32 +263,6 @@ class Study:
         cache.trace("latents", name)
         return name in self.settings.methods
 
-    def _latent_inputs(self, learns: bool) -> dict[str, str]:
-        inputs = {"signals": self.epochs.attrs["signals"]}
-        if learns:
-            if len(self.held_out) == 1 and self.held_out.all():
-                raise InputError("A method that learns needs at least two subjects.")
-            folds = np.packbits(self.held_out).tobytes().hex()
-            inputs["folds"] = cache.key(folds, self.labels["subject"].tolist())
-        return inputs
-
-    def _store_latents(
-        self, wanted: dict[str, tuple["Method", object, dict]]
-    ) -> dict[str, xr.Dataset]:
-        """By name: a method, the settings that its latents depend on, and what is said of it."""
-        missing = {}
-        for name, (method, settings, about) in wanted.items():
-            record = method.step.record(settings, self.seed, self._latent_inputs(method.learns))
-            cache.trace("latents", name)
-            if not method.step.is_current(latent_store(self.path, name) / ".zattrs", record, name):
-                missing[name] = method, record, about
-        with locked(self.path) if missing else nullcontext():
-            begun = [begin_store(self, n, *own, len(missing) > 1) for n, own in missing.items()]
-            # The first may take hours, and the others are stored while it runs.
-            for finish in [*begun[1:], *begun[:1]]:
-                finish()
-        return {name: storage.open_store(latent_store(self.path, name)) for name in wanted}
-
     def extract(self, name: str, **settings: object) -> xr.Dataset:
         """The latents of a built-in method, computed unless they are up to date.
 
@@ -329,7 +303,7 @@ class Study:
                 kept,
                 {"family": METHODS[name].family, "group": METHODS[name].group},
             )
-        return self._store_latents(wanted)
+        return store_latents(self, wanted)
 
     def add_method(
         self,
@@ -363,7 +337,7 @@ class Study:
         _require_new_name(name, METHODS)
         method = self._own_method(transformer, view, normalise, flatten)
         about = {"family": "your own", "group": "small" if view == "avg" else "medium"}
-        return self._store_latents({name: (method, cache.key(method), about)})[name]
+        return store_latents(self, {name: (method, cache.key(method), about)})[name]
 
     def _own_method(
         self, transformer: Any, view: str, normalise: bool, flatten: bool | None
@@ -385,7 +359,7 @@ class Study:
         # The attributes of the stores that are of today's epochs and folds.
         stored = stored_latents(self.path)
         any_learns = any("folds" in record["inputs"] for record in stored.values())
-        inputs = self._latent_inputs(any_learns).items()
+        inputs = latent_inputs(self, any_learns).items()
         return {name: r for name, r in stored.items() if r["inputs"].items() <= inputs}
 
     def latents(self, name: str) -> xr.Dataset:

@@ -183,3 +183,19 @@ def test_a_long_task_on_a_worker_tells_its_time_left(monkeypatch, capsys):
         "pass 2 of 10: at most 04:00 left",
         "pass 5 of 10: at most 01:00 left",
     }
+
+
+def test_only_a_large_cohort_replaces_a_worker_and_only_a_swollen_one(monkeypatch):
+    monkeypatch.setenv(engine.JOBS, "2")
+    monkeypatch.setenv(engine.LOCAL_CLUSTER, engine.local_cluster.__wrapped__(2))
+    client = engine.connect(os.environ[engine.LOCAL_CLUSTER])
+    before = client.run(os.getpid)
+    swollen, lean = before
+    client.run(lambda: setattr(sys, "ballast", b"x" * 700_000_000), workers=[swollen])
+    engine.make_room(engine.LARGE_COHORT - 1)
+    assert client.run(os.getpid) == before
+    engine.make_room(engine.LARGE_COHORT)
+    after = client.run(os.getpid).values()
+    assert len(after) == 2 and before[lean] in after and before[swollen] not in after
+    assert engine.run_all(abs, [-1, -2, -3], "") == [1, 2, 3]
+    client.shutdown()

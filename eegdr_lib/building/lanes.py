@@ -35,11 +35,13 @@ def run_in_lanes(
     plain: set[str],
     cores: int,
     plan: Callable[[str], Job | None],
+    reuse: bool = True,
 ) -> None:
     """Run plan(chapter), if there is one, as soon as what the chapter needs has run.
 
     `plain` chapters are known to leave a kernel fit for the next. Any other runs alone, in a new
-    one. The first failure ends all; what the others have computed is in the cache.
+    one. Without `reuse` each has a new one, and its memory is given back when it ends. The first
+    failure ends all; what the others have computed is in the cache.
     """
     alone = {name for name in chapters if name not in plain or "after" not in CHAPTERS[name]}
     todo = {name: _waits_for(name, chapters[:place], alone) for place, name in enumerate(chapters)}
@@ -65,7 +67,7 @@ def run_in_lanes(
                 name, kernel = running.pop(future)
                 idle.append(kernel)
                 future.result()
-                if name not in plain:
+                if name not in plain or not reuse:
                     idle.pop().close()
         finally:
             for kernel in [*idle, *(kernel for _, kernel in running.values())]:

@@ -19,6 +19,7 @@ from eegdr_lib.evaluation.scores import Predictions
 
 DRAWS = 20  # of the folds
 PERMUTED_DRAWS = 5  # the permutation test repeats the cross-validation of only the first few
+_LABELS_AT_ONCE = 4_000_000  # permutations times epochs, for memory's sake
 
 
 class Lesson(NamedTuple):
@@ -81,7 +82,8 @@ class _Trial:
         guess = np.full(test.sum(), self.y[train].mean())
         about = guess, self.subject[test], self.recording[test], np.full(test.sum(), number)
         sums = defaultdict(list)
-        for some in blocks(len(self.ys) if permuted else 1, 250):
+        at_once = int(np.clip(_LABELS_AT_ONCE // len(train), 10, 250))
+        for some in blocks(len(self.ys) if permuted else 1, at_once):
             ys = self.ys[some]
             predicted = predict(ys[:, self.unit[train]])
             if some.start == 0:

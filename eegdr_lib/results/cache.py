@@ -7,6 +7,7 @@ import pandas as pd
 
 from eegdr_lib import cache, storage
 from eegdr_lib.cache import Item, Step
+from eegdr_lib.engine import make_room
 from eegdr_lib.latents import latent_store
 from eegdr_lib.locking import locked
 from eegdr_lib.methods.registry import GROUPS
@@ -35,6 +36,7 @@ def cached_tables(
     step.trace()
     if compute and not all(map(cache.is_fresh, files.values())):  # reading needs no lock
         with locked(study.path):
+            make_room(study.epochs.sizes["epoch"])
             step.files(folder, seeded, compute, here=here)
     return {item: storage.load_table(file) for item, file in files.items() if file.exists()}
 

@@ -1,7 +1,8 @@
 PYTHON ?= python3
+TORCH ?= auto
 BIN := .venv/bin
 
-.PHONY: book test
+.PHONY: book test readme
 
 book: .venv/.ready
 	$(BIN)/eegdr run --chapters all $(ARGS)
@@ -13,7 +14,11 @@ test: .venv/.ready
 	$(BIN)/lint-imports
 	$(BIN)/pytest -n 2 --dist loadgroup
 
+# The README's picture and numbers. DATA is the dementia cohort; see book/reference/measurements.md.
+readme: .venv/.ready
+	$(BIN)/eegdr run --data "$(DATA)" --out .readme-study --force speed -p baseline_spectra 16
+	$(BIN)/python benchmarks/readme.py .readme-study
+
 .venv/.ready: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[decoders,lab,test]"
+	$(PYTHON) install.py --torch $(TORCH)
 	touch $@

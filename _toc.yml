@@ -35,6 +35,7 @@ parts:
       - {file: notebooks/vqgan, optional: true}
   - caption: How to
     chapters:
+      - file: book/tutorial
       - file: book/howto/own-data
       - file: book/howto/read
       - file: book/howto/findings
@@ -49,6 +50,7 @@ parts:
   - caption: Reference
     chapters:
       - file: book/reference/glossary
+      - file: book/reference/install
       - file: book/reference/commands
       - file: book/reference/parameters
       - file: book/reference/study

@@ -53,6 +53,7 @@ def _updated(settings: Settings, request: Namespace) -> Settings:
     settings.profile = request.profile or settings.profile
     settings.seed = settings.seed if request.seed is None else request.seed
     wanted = {*settings.methods, *(request.methods or _implied_methods(settings, request))}
+    wanted |= set(BENCHMARK) if "all" in wanted else set()
     settings.methods = [name for name in METHODS if name in wanted]
     return settings
 
@@ -181,7 +182,7 @@ def run(request: Namespace) -> Path:
     """Returns the book's first page."""
     folder = request.out.expanduser().resolve()
     for name in request.methods or []:
-        require_choice("method", name, METHODS)
+        require_choice("method", name, [*METHODS, "all"])
     if (
         request.data
         and request.chapters

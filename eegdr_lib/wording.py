@@ -19,6 +19,7 @@ _CONFOUNDED = (
     "**Scores for {task} may reflect the recording, not the brain.** These predict it alone: "
     "{names}. The strongest scores {value:.2f}, where the best method scores {best_method:.2f}."
 )
+_SPOKEN_UNITS = {"s": (1000, "ms"), "1/s": (1, "per second")}
 _VERDICTS = {
     "better": "are **better** than PCA",
     "worse": "are **worse** than PCA",
@@ -144,8 +145,10 @@ def findings_html(effects: pd.DataFrame) -> str:
         text += "corrected p = {p_corrected:.2g})." + " Also: {also}." * bool(len(others))
         changes = others["quantity"] + np.where(others["effect"] > 0, " higher", " lower")
         unit, meaning = about.loc[top["quantity"]]
-        words = {"also": _by_contrast(changes, others), "unit": f" {unit}".rstrip()}
-        parts = [sentence(adjusted + text, **top, **words, meaning=meaning)]
+        scale, unit = _SPOKEN_UNITS.get(unit, (1, unit))
+        words = {name: scale * top[name] for name in ("effect", "ci_low", "ci_high")}
+        words |= {"also": _by_contrast(changes, others), "unit": f" {unit}".rstrip()}
+        parts = [sentence(adjusted + text, **dict(top) | words, meaning=meaning)]
     surviving = effects["p_corrected"] < LEVEL
     cautions = {
         "The measurement differs: {names}.": surviving & effects["quantity"].isin(DISTORTING),

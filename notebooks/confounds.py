@@ -83,7 +83,10 @@ if tables:
 # %% tags=["hide-input"]
 show_confounds(screen)
 if study.tasks:
-    show_table(strongest[["task", "nuisance", "value", "chance", "best_method", "p_value"]])
+    titles = {"task": "task", "nuisance": "strongest nuisance", "value": "its score"}
+    titles |= {"chance": "chance", "best_method": "best method's score", "p_value": "corrected p"}
+    shown = strongest[list(titles)].assign(nuisance=strongest["nuisance"].str.replace("_", " "))
+    show_table(shown.rename(columns=titles), digits=2)
 if not screen["flagged"].any():
     say("No nuisance is flagged. That clears these eight only, as far as the cohort's size allows.")
 

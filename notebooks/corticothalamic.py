@@ -11,14 +11,25 @@ bounds = {}  # bounds to change, such as {"t0": [0.06, 0.14]}
 fmin = 1.0  # Hz, the band that is fitted
 fmax = 45.0
 optimiser = "cma"  # for the ctm_cma methods: "cma", or "pycma", the slow reference
+compared_epochs = 6  # that pycma fits too, at about a second each
 temperature = 0.007  # of the posterior; the chapter on identifiability shows the trade-off
 task = None  # the label to show parameters by; None: the first with classes
 device = "auto"  # "cpu" or "cuda"
 
 # %% tags=["hide-input"]
+import numpy as np
 import pandas as pd
 
-from eegdr_lib import FREQS, fitting_range, get_model, log_z, own_bounds, plots, results
+from eegdr_lib import (
+    FREQS,
+    fit_spectra,
+    fitting_range,
+    get_model,
+    log_z,
+    own_bounds,
+    plots,
+    results,
+)
 from eegdr_lib.page import begin, say, show_sliders, show_table
 
 study = begin(study)
@@ -78,6 +89,29 @@ plots.example_fits(study, fit, bins, lambda theta: log_z(model.spectrum(theta, F
 # A residual that only jitters is the noise of a 10 s estimate, which no model should follow. One
 # with a hump or a slope is something that the model cannot express.
 #
+# ## Does pycma agree?
+#
+# The package `cma` (pycma) is the reference for CMA-ES, and fits one spectrum at a time. Here it
+# gets a few epochs, spread evenly over the cohort. The two should reach about the same $R^2$.
+# Their parameters can still differ, since many sets draw nearly the same curve.
+
+# %% tags=["hide-input"]
+count = min(compared_epochs, fit.sizes["epoch"])
+sample = np.linspace(0, fit.sizes["epoch"] - 1, count, dtype=int)
+if len(sample):
+    psd = study.epochs["psd"][sample].values.mean(axis=1)[:, bins]
+    ours, theirs = (
+        fit_spectra(model, psd, FREQS[bins], o, seed=study.seed) for o in ("cma", "pycma")
+    )
+    columns = {"recording": study.labels["recording"].to_numpy()[sample]}
+    columns |= {"our R²": ours["r2"], "pycma's R²": theirs["r2"]}
+    for name, own in {"our t0 (ms)": ours, "pycma's t0 (ms)": theirs}.items():
+        columns[name] = 1000 * own["theta"].sel(parameter="t0")
+    show_table(pd.DataFrame(columns))
+    means = {"ours": float(ours["r2"].mean()), "theirs": float(theirs["r2"].mean())}
+    say("The mean R² is **{ours:.3f}** for our search, and **{theirs:.3f}** for pycma.", **means)
+
+# %% [markdown]
 # ## What does each parameter do?
 #
 # Each panel varies one parameter of a typical fit, as far as the model stays stable. A longer

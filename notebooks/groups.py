@@ -46,9 +46,10 @@ about.insert(0, "median", table[list(kinds)].median())
 show_table(about.assign(interpret=interpret))
 
 # %% [markdown]
-# The last column comes from the chapter on identifiability. A quantity with *no* cannot be
-# recovered even from simulations. We test it with the others, but show it in brackets and never as
-# a finding.
+# The last column comes from the chapter on identifiability: **yes** can be read in one epoch, and
+# **in groups** is too noisy for that, but can show a difference between groups. A quantity with
+# *no* cannot be recovered even from simulations. We test it with the others, but show it in
+# brackets and never as a finding.
 #
 # ## Which of them differ?
 #
@@ -158,8 +159,13 @@ say(
     count=len(believed),
 )
 if len(believed):
-    shown = ["task", "contrast", "quantity", "effect", "ci_low", "ci_high", "p_corrected"]
-    show_table(believed[shown], digits=2)
+    units = results.data_dictionary(believed["quantity"].unique()).set_index("column")["unit"]
+    shown = believed[["task", "contrast", "quantity", "effect"]].assign(
+        unit=believed["quantity"].map(units)
+    )
+    shown["95% interval"] = [f"{r.ci_low:.3g} to {r.ci_high:.3g}" for r in believed.itertuples()]
+    shown["corrected p"] = believed["p_corrected"].map("{:.2g}".format)
+    show_table(shown)
 
 # %% [markdown]
 # Each is a difference in the spectrum, told in the model's words. That a delay is longer in the fit

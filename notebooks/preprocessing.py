@@ -20,6 +20,7 @@ ica = True  # remove eye and heart components
 muscle_db = 12.0  # rise in 30-45 Hz power that marks a muscle burst
 autoreject = "exact"  # how AutoReject finds its limits: "exact", "package" or "off"
 max_epochs = 20  # for each recording and condition
+compared_recordings = 2  # that the autoreject package is run on too, at some 10 s each
 simulated_subjects = 36  # size of the simulated cohort, used when there is no data
 simulated_seconds = 90  # length of its recordings
 
@@ -192,6 +193,25 @@ say(
     file=example,
     found=found,
 )
+
+# %% [markdown]
+# ## Does the autoreject package agree?
+#
+# The package finds each channel's amplitude limit by a short Bayesian search. We try every possible
+# limit on the same criterion, which is quicker. Here both judge the same epochs, starting with the
+# recording that lost most. Expect them to agree on gross artefacts, and to differ on borderline
+# ones. `-p autoreject package` cleans the whole cohort with the package.
+
+# %% tags=["hide-input"]
+compared = results.compare_rejection(study, paths, cleaning, compared_recordings)
+if len(compared):
+    names = {"ours": "we drop", "package": "the package drops", "both": "both drop"}
+    show_table(compared.rename(columns=names))
+    differing = (compared["ours"] + compared["package"] - 2 * compared["both"]).sum()
+    total = compared["epochs"].sum()
+    say("They agree on **{same} of {total}** epochs.", same=total - differing, total=total)
+else:
+    say("Nothing was compared: that takes a recording with five epochs or more.")
 
 # %% [markdown]
 # ## What was dropped?

@@ -18,9 +18,10 @@ study = begin(study)
 # %% [markdown]
 # ## Where the speed comes from
 #
-# - **A cheaper loss.** The corticothalamic model's 441 modes collapse to six. The loss is compiled
-#   in single precision, with its own logarithm and sine so that it vectorises, and it tests
-#   stability in the same pass. Each result is then confirmed in double precision.
+# - **A cheaper loss.** Of the corticothalamic model's 441 modes, the 25 longest are enough, and
+#   they have only six wavelengths. The loss is compiled in single precision, with its own logarithm
+#   and sine so that it vectorises, and it tests stability in the same pass. Each result is then
+#   confirmed in double precision.
 # - **A better start.** The search begins at a near one of 30,000 tabulated spectra.
 # - **No Python per fit.** Both optimisers are compiled whole. Levenberg-Marquardt has the model's
 #   exact derivatives, and slides along the edge of stability, where most best fits lie.
@@ -97,7 +98,7 @@ say(
     "**{lm:,.0f} times** ({scipy:,.0f} times SciPy). The measured fit is **{map:,.0f} times** as "
     "fast, and {spec:,.0f} times specparam. "
     "At Levenberg-Marquardt's rate, 1.12 million such spectra would take one core "
-    "{minutes:.1f} minutes. Our largest shortfall in mean R² is {gap:.4f}.",
+    "{minutes:.1f} minutes. No baseline's mean R² is more than {gap:.3f} above ours.",
     cma=result.loc["ctm_cma", "ratio"],
     lm=result.loc["ctm_lm", "ratio"],
     scipy=result.loc["ctm_lm_vs_scipy", "ratio"],

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import nbformat
 import pandas as pd
@@ -22,6 +23,7 @@ METHODS = "ctm_cma_avg,ctm_post_avg,ctm_nn_avg,jr_avg,wong_wang_avg,hopf_avg,hop
 METHODS += ",ctm_map_avg,ctm_npe_avg"
 TINY = {"simulated_subjects": 12, "simulated_seconds": 30, "amortised_passes": 1, "trials": 1}
 TINY |= {"simulated_epochs": 40, "readout_passes": 5, "posterior_passes": 1, "disturbed_epochs": 12}
+TINY |= {"compared_epochs": 1}
 BUILD = ["run", "--methods", METHODS, *(part for item in TINY.items() for part in ("-p", *item))]
 
 
@@ -79,6 +81,7 @@ def test_a_reader_gets_sliders_the_notebook_and_the_methods(built):
         assert f"_sources/notebooks/{chapter}.ipynb" in page(folder, chapter)
         download = (folder / f"html/_sources/notebooks/{chapter}.ipynb").read_text()
         assert nbformat.reads(download, 4).cells and str(folder.parent) not in download
+    assert "for pycma." in page(folder, "corticothalamic")
     assert "Of 12 simulated recordings" in (folder / "html/book/methods.html").read_text()
 
 
@@ -89,15 +92,34 @@ def test_the_examples_of_findings_run(built, monkeypatch):
     assert len(scope["by_channel"]) == 12 * 19 and scope["course"].sizes["time"] == 5
 
 
+def test_the_tutorial_runs(copy, monkeypatch, capsys):
+    """On a study that has the work stored, and with less training."""
+    monkeypatch.chdir(copy.parent)
+    shutil.copytree(copy / "simulated", "my_data")
+    commands = re.findall(r"(?m)^eegdr (.*)", (ROOT / "book/tutorial.md").read_text())
+    inspect, first, _ = map(str.split, commands)
+    assert "12 usable" in eegdr(*inspect).stdout
+    assert set(first[first.index("--methods") + 1].split(",")) < set(METHODS.split(","))
+    run(*first, *BUILD[3:])
+    exec("\n".join(examples("tutorial")), scope := {})
+    effects = pd.read_csv(copy / "results/groups.csv").query(
+        "kind == 'brain' and interpret != 'no'"
+    )
+    assert scope["best"]["p_corrected"] == effects["p_corrected"].min()
+    assert "cannot tell" in capsys.readouterr().out and Path("finding.png").stat().st_size > 5000
+
+
 def test_the_readme_is_written_from_a_study(built, tmp_path):
-    shutil.copy(ROOT / "README.md", tmp_path)
-    (tmp_path / readme.FIGURE).parent.mkdir(parents=True)
-    task = next(task.name for task in Study(built[0]).tasks.values() if task.classes)
-    readme.write(Study(built[0]), task, tmp_path)
+    for name in (*readme.PAGES, readme.FIGURE):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_bytes((ROOT / name).read_bytes() if name in readme.PAGES else b"")
+    readme.write(Study(built[0]), "abnormal", "abnormal - normal", tmp_path)
     scores = pd.read_csv(built[0] / "results/scores.csv")
     scores = scores.set_index(["method", "task", "readout", "level", "metric"])["value"]
-    value = scores["pca_avg", task, "linear", "recording", "balanced_accuracy"]
-    assert re.search(rf"\| PCA .* {value:.2f} \(", (tmp_path / "README.md").read_text())
+    value = scores["pca_avg", "abnormal", "linear", "recording", "balanced_accuracy"]
+    first, measurements = (" ".join((tmp_path / n).read_text().split()) for n in readme.PAGES)
+    assert re.search(rf"\| PCA [^(]* {value:.2f} \(", measurements)
+    assert f"and PCA {value:.2f}:" in first and "*abnormal - normal*" in first
     assert (tmp_path / readme.FIGURE).stat().st_size > 5000
 
 

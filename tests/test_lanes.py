@@ -1,12 +1,13 @@
 """Which chapters run side by side, and what a shared kernel keeps."""
 
 import threading
+from types import SimpleNamespace
 
 import nbformat
 import pytest
 
 from eegdr_lib.building import chapters, kernel, lanes
-from eegdr_lib.building.estimate import Size, needs
+from eegdr_lib.building.estimate import Size, estimate, needs
 from eegdr_lib.methods.registry import BENCHMARK
 
 
@@ -86,3 +87,12 @@ def test_the_estimate_follows_the_cohort_and_what_is_asked_for():
     assert needs(size, list(BENCHMARK), linear)[0] < 0.9 * seconds
     assert needs(size, ["pca_avg"], everything)[0] < 0.4 * seconds
     assert needs(Size(5, 1500, 19, 1, 3), list(BENCHMARK), everything)[0] < 0.2 * seconds
+
+
+def test_the_estimate_counts_the_epochs_and_warns_of_a_full_disk(study, monkeypatch):
+    study.settings.methods = ["pca_avg"]
+    chosen = {"baselines": {}}
+    assert "108 epochs: roughly 2 minutes on 1 core," in estimate(study, None, chosen)
+    assert "not be enough" not in estimate(study, None, chosen)
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=1000))
+    assert "not be enough" in estimate(study, None, chosen)

@@ -11,12 +11,12 @@ from eegdr_lib.spectra import EPOCH_SAMPLES, FREQS, SFREQ
 from eegdr_lib.study import Study
 
 # In seconds of one core, at 19 channels. The page Measurements has the machine.
-_CLEANING = 9.8  # for an hour of signal
-_PER_EPOCH = {"c22": 0.068, "ctm_cma_pc": 0.018, "specparam_avg": 0.016}
+_CLEANING = 8.8  # for an hour of signal
+_PER_EPOCH = {"c22": 0.068, "ctm_cma_pc": 0.018, "specparam_avg": 0.011}
 _PER_EPOCH |= dict.fromkeys(["jr_pc", "ctm_post_pc", "ctm_map_pc", "ctm_npe_pc"], 0.007)
 _OTHER_PER_EPOCH = 0.001
-_PER_PASS = {"eegnet": 0.0025, "psd_ae_avg": 0.0004}  # of a training epoch
-_PER_TRIAL = 0.5, 4.5e-5  # of the MLP's search: in any case, and for each training epoch
+_PER_PASS = {"eegnet": 0.003, "psd_ae_avg": 0.0006}  # of a training epoch
+_PER_TRIAL = 0.5, 5e-5  # of the MLP's search: in any case, and for each training epoch
 _PER_CHAPTER = 120.0  # simulations, shared networks, metrics and figures
 _LATENT_BYTES = {"small": 300, "medium": 2000}  # for an epoch
 

@@ -11,6 +11,7 @@ _PUBLIC = {
     "interpretation": ["interpretable", "with_verdicts", "findings", "groups_to_show"],
     "parameters": ["data_dictionary", "choose_covariates", "ensure_measured", "refit"],
     "readouts": ["choose_readouts"],
+    "rejection": ["compare_rejection"],
     "robustness": ["robustness_table"],
     "verdicts": ["verdict_table"],
 }  # fmt: skip

@@ -5,10 +5,12 @@ import pytest
 import scipy.signal
 from helpers import eeg, write_edf
 
+from eegdr_lib import Study, results
 from eegdr_lib.data import continuous, rejection
 from eegdr_lib.data.cleaning import Cleaning, beta_alpha_ratio, clean, clean_recording, read_raw
 from eegdr_lib.data.recording import Unusable
 from eegdr_lib.data.simulated import RATE, simulate_recording
+from eegdr_lib.settings import Settings
 from eegdr_lib.spectra import CHANNELS, FREQS, in_band, welch
 
 PLAIN = Cleaning(ica=False, autoreject="off")
@@ -153,6 +155,24 @@ def test_exact_autoreject_agrees_with_the_package():
     for search in ("exact", "package"):
         rejected = rejection.find_outlying_epochs(epochs, CHANNELS, search, 0)
         assert np.flatnonzero(rejected).tolist() == [3, 8]
+
+
+def test_a_study_shows_the_package_beside_ours_on_its_worst_recording(tmp_path):
+    sites, bursts = "F3,F4,O1,O2", eeg(120, 1)
+    for start in (33, 83):
+        bursts[:, 250 * start : 250 * start + 250] += np.outer(
+            np.random.default_rng(start).choice([-6e-4, 6e-4], 19), np.sin(np.arange(250) / 10)
+        )
+    for name, signals in {"calm": eeg(60, 2), "short": eeg(30), "worst": bursts}.items():
+        write_edf(tmp_path / f"data/{name}.edf", signals)
+    Settings(data=str(tmp_path / "data")).save(tmp_path / "study")
+    study = Study(tmp_path / "study")
+    paths = study.preprocess(Cleaning(sites, ica=False, muscle_db=100))
+    (row,) = results.compare_rejection(study, paths, study.cleaning(), 1).itertuples()
+    stored = study.recordings.set_index("file")["rejected_autoreject"]
+    assert (row.file, row.epochs, row.ours) == ("worst.edf", 12, stored["worst.edf"])
+    assert 2 <= row.both <= min(row.ours, row.package)
+    assert results.compare_rejection(study, paths, study.cleaning(), 0).empty
 
 
 def test_the_amplitude_limit_minimises_autorejects_criterion():

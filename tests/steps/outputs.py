@@ -68,6 +68,10 @@ class Outputs:
         table = results.robustness_table(self.study, {"muscle": [4]}, 20)
         return table[table["method"] == "hopf_avg"]
 
+    def rejections(self):
+        study, paths = self.cleaned()
+        return results.compare_rejection(study, paths, Cleaning("F3,F4,O1,O2", ica=False), 1)
+
     def disturbed(self, kind):
         return _disturbed(self.study, np.arange(4), (kind, 8))["psd"]
 
@@ -97,6 +101,7 @@ class Outputs:
         others["neural posterior"] = lambda: [study.extract("ctm_npe_avg", passes=1)["z"]]
         others["robustness"] = lambda: [self.robustness()[["shift", "score"]]]
         others["disturbed spectra"] = lambda: [np.log(self.disturbed(kind)) for kind in LIMITS]
+        others["AutoReject compared"] = lambda: [self.rejections().iloc[:, 1:]]
         if step in others:
             return others[step]()
         names = [n for n in METHODS if make_method(n).step.name == step and not n.endswith("_pc")]

@@ -22,9 +22,9 @@ PIP = [PYTHON, "-m", "pip", "install"]
 # Without a wheel these would compile for an hour, and then most likely fail.
 WHEELS_ONLY = "torch,numba,llvmlite,numpy,scipy,pandas,scikit-learn,matplotlib,statsmodels"
 PLATFORMS = (
-    "eegdr needs wheels of torch 2.5 or later and of Numba. There are some for Python 3.11 to "
-    "3.14, on Linux, Windows and Macs with Apple silicon; none for Intel Macs. To use another "
-    "Python, give for example `make book PYTHON=python3.13`."
+    "eegdr needs Python 3.11 or later, and wheels of Numba and of torch 2.5 or later. There are "
+    "some for Linux, Windows, and macOS 12 or later on Apple silicon; none for Intel Macs. For a "
+    "very new Python there may be none yet: give for example `make book PYTHON=python3.13`."
 )
 
 

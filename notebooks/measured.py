@@ -227,7 +227,9 @@ if len(filtered):
         hz=filtered["corner"].median(),
     )
     labels = study.labels.groupby(owners).first()
-    show_table(filtered[["corner", "order"]].join(labels[list(study.tasks)]), max_rows=8)
+    shown = filtered[["corner", "order"]].set_axis(["corner (Hz)", "filter order"], axis=1)
+    shown = shown.join(labels[list(study.tasks)]).droplevel(1).rename_axis("recording")
+    show_table(shown, max_rows=8)
 else:
     say("No fit shows a steep low-pass inside the band.")
 for note in study.epochs.attrs.get("notes", []):

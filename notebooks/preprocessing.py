@@ -20,7 +20,7 @@ ica = True  # remove eye and heart components
 muscle_db = 12.0  # rise in 30-45 Hz power that marks a muscle burst
 autoreject = "exact"  # how AutoReject finds its limits: "exact", "package" or "off"
 max_epochs = 20  # for each recording and condition
-compared_recordings = 2  # that the autoreject package is run on too, at some 10 s each
+compared_recordings = 2  # that the autoreject package is run on too, at some seconds each
 simulated_subjects = 36  # size of the simulated cohort, used when there is no data
 simulated_seconds = 90  # length of its recordings
 

@@ -55,6 +55,7 @@ if __name__ == "__main__":
     if len(sys.argv) > 2:
         {"write": write, "measure": measure}[sys.argv[1]](*sys.argv[2:])
     else:
+        Path(sys.argv[1]).mkdir(parents=True, exist_ok=True)
         for minutes in ("48", "480"):
             path = Path(sys.argv[1], f"{minutes} minutes.edf")
             for step in (["write", path, minutes], ["measure", path]):

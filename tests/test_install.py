@@ -4,8 +4,9 @@ import os
 from pathlib import Path
 from subprocess import CompletedProcess
 
-import install
 import pytest
+
+import install
 
 
 @pytest.fixture

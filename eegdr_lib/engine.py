@@ -291,16 +291,23 @@ def _is_swollen() -> bool:
     return psutil.Process().memory_info().rss > _SWOLLEN
 
 
-def make_room(epochs: int) -> None:
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def make_room(epochs: int, folder: Path) -> None:
     """For a large cohort, replace the idle local workers that earlier stages have left large.
 
     Libraries and compiled code cannot be unloaded, and come to nearly a gigabyte in each.
     """
     if epochs < LARGE_COHORT or os.environ.get(SCHEDULER) or available_cores() == 1:
         return
+    from filelock import FileLock
+
     client = connect(os.environ.get(LOCAL_CLUSTER) or local_cluster(available_cores()))
-    swollen, busy, holding = client.run(_is_swollen), client.processing(), client.has_what()
-    if idle := [w for w in swollen if swollen[w] and not busy.get(w) and not holding.get(w)]:
-        with _quiet_spawning():
-            client.restart_workers(idle, timeout=120)
-        client.run(signal.signal, signal.SIGINT, signal.SIG_IGN)
+    with FileLock(folder / ".workers.lock"):  # two chapters may start at once
+        swollen, busy, holding = client.run(_is_swollen), client.processing(), client.has_what()
+        if idle := [w for w in swollen if swollen[w] and not busy.get(w) and not holding.get(w)]:
+            with _quiet_spawning():
+                client.restart_workers(idle, timeout=120)
+            client.run(_ignore_interrupts)

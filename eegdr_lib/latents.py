@@ -62,7 +62,7 @@ def store_latents(
             missing[name] = method, record, about
     if missing:
         with locked(study.path):
-            make_room(study.epochs.sizes["epoch"])
+            make_room(study.epochs.sizes["epoch"], study.path)
             begun = [_begin_store(study, n, *own, len(missing) > 1) for n, own in missing.items()]
             # The first may take hours, and the others are stored while it runs.
             for finish in [*begun[1:], *begun[:1]]:

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -185,16 +186,17 @@ def test_a_long_task_on_a_worker_tells_its_time_left(monkeypatch, capsys):
     }
 
 
-def test_only_a_large_cohort_replaces_a_worker_and_only_a_swollen_one(monkeypatch):
+def test_only_a_large_cohort_replaces_a_worker_and_only_a_swollen_one(monkeypatch, tmp_path):
     monkeypatch.setenv(engine.JOBS, "2")
     monkeypatch.setenv(engine.LOCAL_CLUSTER, engine.local_cluster.__wrapped__(2))
     client = engine.connect(os.environ[engine.LOCAL_CLUSTER])
     before = client.run(os.getpid)
     swollen, lean = before
     client.run(lambda: setattr(sys, "ballast", b"x" * 700_000_000), workers=[swollen])
-    engine.make_room(engine.LARGE_COHORT - 1)
+    engine.make_room(engine.LARGE_COHORT - 1, tmp_path)
     assert client.run(os.getpid) == before
-    engine.make_room(engine.LARGE_COHORT)
+    with ThreadPoolExecutor(2) as chapters:
+        list(chapters.map(engine.make_room, [engine.LARGE_COHORT] * 2, [tmp_path] * 2))
     after = client.run(os.getpid).values()
     assert len(after) == 2 and before[lean] in after and before[swollen] not in after
     assert engine.run_all(abs, [-1, -2, -3], "") == [1, 2, 3]

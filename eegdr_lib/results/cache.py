@@ -36,7 +36,7 @@ def cached_tables(
     step.trace()
     if compute and not all(map(cache.is_fresh, files.values())):  # reading needs no lock
         with locked(study.path):
-            make_room(study.epochs.sizes["epoch"])
+            make_room(study.epochs.sizes["epoch"], study.path)
             step.files(folder, seeded, compute, here=here)
     return {item: storage.load_table(file) for item, file in files.items() if file.exists()}
 

@@ -154,6 +154,10 @@ def _as_they_finish(client: Any, futures: list) -> Iterator[Any]:
                 raise InputError(f"{absent}. Start some with `dask worker`, and run again.")
 
 
+def _local_address() -> str:
+    return os.environ.get(LOCAL_CLUSTER) or local_cluster(available_cores())
+
+
 def run_tasks(
     function: Callable[[Item], Result],
     items: Sequence[Item],
@@ -171,7 +175,7 @@ def run_tasks(
     no_gain = available_cores() == 1 or (len(items) == 1 and not alongside)
     if not items or nested or (no_gain and not remote):
         return _one_by_one(function, items, description)
-    client = connect(remote or os.environ.get(LOCAL_CLUSTER) or local_cluster(available_cores()))
+    client = connect(remote or _local_address())
     about = client.id, os.environ.get(FORCE, "")
 
     def submit(index: int) -> Any:
@@ -304,7 +308,7 @@ def make_room(epochs: int, folder: Path) -> None:
         return
     from filelock import FileLock
 
-    client = connect(os.environ.get(LOCAL_CLUSTER) or local_cluster(available_cores()))
+    client = connect(_local_address())
     with FileLock(folder / ".workers.lock"):  # two chapters may start at once
         swollen, busy, holding = client.run(_is_swollen), client.processing(), client.has_what()
         if idle := [w for w in swollen if swollen[w] and not busy.get(w) and not holding.get(w)]:

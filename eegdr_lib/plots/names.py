@@ -1,0 +1,110 @@
+"""Names for people: what figures, tables and sentences call a method, a parameter or a contrast.
+
+Files and programs use code names, such as `ctm_npe_avg` and `t0`. A name that is not known here,
+such as that of a user's own method, is shown as it is.
+"""
+
+from eegdr_lib.methods.registry import METHODS
+
+_METHODS = {
+    "ctm_cma": "corticothalamic, CMA-ES",
+    "ctm_lm": "corticothalamic, least squares",
+    "ctm_post": "corticothalamic, mean of fits",
+    "ctm_nn": "corticothalamic, network",
+    "ctm_map": "corticothalamic, best fit",
+    "ctm_npe": "corticothalamic, posterior",
+    "jr": "Jansen-Rit",
+    "wong_wang": "Wong-Wang",
+    "hopf": "Hopf",
+    "pca": "PCA",
+    "psd_ae": "spectral autoencoder",
+    "eegnet": "EEGNet autoencoder",
+    "riemann": "covariances",
+    "c22": "catch22",
+    "bandpower": "band power",
+    "specparam": "specparam",
+    "vaeeg": "VAEEG",
+    "phase_ae": "phase autoencoder",
+    "lfads": "LFADS",
+    "vq_codes": "VQ-GAN codes",
+    "age_sex": "age and sex alone",
+    "constant": "constant guess",
+    "mean_spectrum": "mean spectrum",
+    "mean_spectrum_pc": "mean spectrum, per channel",
+}
+# The corticothalamic model's parameters, the measurement's terms and the spectrum's plain features.
+_QUANTITIES = {
+    "t0": "delay",
+    "alpha": "decay rate",
+    "beta": "rise rate",
+    "X": "cortical loop",
+    "Y": "corticothalamic loop",
+    "Z": "thalamic loop",
+    "G_ee": "cortical excitation",
+    "G_ei": "cortical inhibition",
+    "G_ese": "relay gain",
+    "G_esre": "reticular gain",
+    "G_srs": "thalamic gain",
+    "gain": "overall power",
+    "muscle": "muscle",
+    "floor": "noise floor",
+    "corner": "low-pass corner",
+    "order": "low-pass order",
+    "slow": "high-pass corner",
+    "peak_hz": "alpha peak",
+    "slope": "spectral slope",
+    "theta_alpha": "theta/alpha ratio",
+}
+_YES = ("yes", "true", "1")
+_NO = ("no", "false", "0")
+
+
+def method_title(method: str) -> str:
+    """What a method is called on a page, such as "corticothalamic, posterior".
+
+    Parameters
+    ----------
+    method : str
+        Its code name, such as "ctm_npe_avg".
+    """
+    if method in _METHODS or method not in METHODS:
+        return _METHODS.get(method, method)
+    stem, _, view = method.rpartition("_")
+    return f"{_METHODS[stem]}, per channel" if view == "pc" else _METHODS[stem]
+
+
+def quantity_title(quantity: str) -> str:
+    """What a corticothalamic parameter or a term of the measurement is called, such as "delay".
+
+    Parameters
+    ----------
+    quantity : str
+        Its code name, such as "t0".
+    """
+    return _QUANTITIES.get(quantity, quantity)
+
+
+def class_title(task: str, name: str) -> str:
+    """What a class is called: "yes" and "no" become "dementia" and "no dementia".
+
+    Parameters
+    ----------
+    task, name : str
+    """
+    if str(name).lower() in _YES:
+        return task
+    return f"no {task}" if str(name).lower() in _NO else str(name)
+
+
+def contrast_title(task: str, contrast: str) -> str:
+    """What a contrast is called: "yes - no" becomes "dementia against no dementia".
+
+    Parameters
+    ----------
+    task, contrast : str
+        As in groups.csv.
+    """
+    classes = contrast.split(" - ")
+    if len(classes) != 2:  # a slope, or a class whose own name has a dash
+        return contrast
+    return " against ".join(class_title(task, name) for name in classes)

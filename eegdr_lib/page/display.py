@@ -173,6 +173,7 @@ def _show_figures_once(shell: InteractiveShell) -> None:
             shell.displayhook(value)
 
     shell.run_line_magic("matplotlib", "inline")  # whatever MPLBACKEND says
+    plt.uninstall_repl_displayhook()  # it would draw each figure once more, for no window
     # Figures are laid out already, and cropping one would draw it twice.
     shell.run_line_magic("config", "InlineBackend.print_figure_kwargs = {'bbox_inches': None}")
     shell.display_trap.hook = sys.displayhook = echo  # for later cells, and for this one

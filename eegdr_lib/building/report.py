@@ -9,6 +9,7 @@ import re
 from typing import Any, NamedTuple
 
 import pandas as pd
+from pybtex.backends.plaintext import Backend
 from pybtex.database import Entry, parse_file
 from pybtex.style.formatting.unsrt import Style
 
@@ -368,7 +369,7 @@ def methods_section(study: Study) -> list[str]:
     template, cited = _resolve_citations(" ".join(passage.template for passage in passages))
     values = {field: value for passage in passages for field, value in passage.values.items()}
     references = [
-        sentence("- {text}", text=reference.text.render_as("text"))
+        sentence("- {text}", text=reference.text.render(Backend()))
         for reference in Style().format_entries(cited)
     ]
     return [sentence(template, **values), sentence("### References"), *references]

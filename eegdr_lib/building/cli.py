@@ -5,6 +5,7 @@ Each subcommand imports what it needs when it runs, so that `--help` does not wa
 """
 
 import argparse
+import atexit
 import errno
 import gc
 import io
@@ -172,6 +173,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     # None in `sys.modules` makes an import fail, as if the package were not installed.
     sys.modules.setdefault(SLOW_AND_UNUSED, None)  # type: ignore[arg-type]
+    atexit.register(gc.freeze)  # or Python ends by searching all that is imported for garbage
     resume = "Finished work is kept: run the same command to resume."
     try:
         _dispatch(options)

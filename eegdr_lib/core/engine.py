@@ -14,10 +14,11 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from eegdr_lib.core.context import RunContext, run_context, this_thread, update_context
 from eegdr_lib.core.errors import InputError, RunFailed
@@ -34,9 +35,19 @@ _one_task = threading.Lock()
 warnings.filterwarnings("ignore", "Sending large graph")  # a companion's task carries its data
 
 
+@lru_cache(maxsize=1)
+def _thread_pools(modules_imported: int) -> ThreadpoolController:
+    """Finding the libraries takes a while, and only an import brings a new one."""
+    return ThreadpoolController()
+
+
+def _limit_threads() -> AbstractContextManager:
+    return _thread_pools(len(sys.modules)).limit(limits=1)
+
+
 def one_thread() -> AbstractContextManager:
-    """For BLAS and OpenMP. A task has that already, and finding the libraries takes a while."""
-    return nullcontext() if this_thread.in_task else threadpool_limits(1)
+    """For BLAS and OpenMP. A task has that already."""
+    return nullcontext() if this_thread.in_task else _limit_threads()
 
 
 def return_free_memory() -> None:
@@ -51,7 +62,7 @@ def run_alone(function: Callable[[Item], Result], item: Item) -> Result:
     this_thread.in_task = True
     started = time.monotonic()
     try:
-        with threadpool_limits(1):
+        with _limit_threads():
             return function(item)
     finally:
         this_thread.in_task = was_in_task

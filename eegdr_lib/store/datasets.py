@@ -4,6 +4,7 @@ Each is written atomically, and none is ever loaded by unpickling.
 """
 
 import json
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,12 @@ import pandas as pd
 import xarray as xr
 
 from eegdr_lib.core.errors import InputError
-from eegdr_lib.store.files import as_json, atomic_file, check_format, read_json
+from eegdr_lib.store.files import as_json, atomic_file, check_format, file_fingerprint, read_json
+from eegdr_lib.store.in_use import patiently
 from eegdr_lib.store.misdeclared import Redeclared, is_misdeclared
 
 TABLE_ROWS = "_row"  # the one dimension of a stored table
+_FEW_EPOCHS = 5000  # the labels of more take too much memory to be kept for many stores
 
 
 def _as_text(values: np.ndarray) -> np.ndarray:
@@ -80,6 +83,28 @@ def store_attributes(path: Path) -> dict[str, Any]:
     return attributes
 
 
+def _open_zarr(path: Path, needs_redeclaring: bool) -> xr.Dataset:
+    source = Redeclared(path, read_only=True) if needs_redeclaring else path
+    store = xr.open_zarr(source, chunks=None, consolidated=True, zarr_format=2, decode_cf=True)
+    return _with_fixed_width_text(store)
+
+
+@lru_cache(maxsize=32)
+def _opened_before(path: Path, needs_redeclaring: bool, version: tuple) -> xr.Dataset:
+    """With its coordinates read. Opening takes long, and a run asks for a store many times."""
+    store = _open_zarr(path, needs_redeclaring)
+    for coordinate in store.coords.variables.values():
+        coordinate.load()
+    return store
+
+
+def _version_on_disk(path: Path) -> tuple:
+    """Changes when the store is replaced, or its attributes are."""
+    description = path / ".zmetadata"
+    stat = description.stat()
+    return stat.st_ino, stat.st_mtime_ns, patiently(lambda: file_fingerprint(description))
+
+
 def open_store(path: Path) -> xr.Dataset:
     """Open lazily, after checking the format version and that no codec unpickles."""
     store_attributes(path)
@@ -89,6 +114,9 @@ def open_store(path: Path) -> xr.Dataset:
         codecs = [entry.get("compressor"), *(entry.get("filters") or [])]
         if any(codec and codec.get("id") == "pickle" for codec in codecs):
             raise InputError(f"{path} holds pickled data, which eegdr never writes or loads.")
-    source = Redeclared(path, read_only=True) if any(map(is_misdeclared, arrays)) else path
-    store = xr.open_zarr(source, chunks=None, consolidated=True, zarr_format=2, decode_cf=True)
-    return _with_fixed_width_text(store)
+    needs_redeclaring = any(map(is_misdeclared, arrays))
+    epoch_ids = gathered.get("epoch_id/.zarray")
+    if not epoch_ids or epoch_ids["shape"][0] > _FEW_EPOCHS:
+        return _open_zarr(path, needs_redeclaring)
+    shared = _opened_before(path.absolute(), needs_redeclaring, _version_on_disk(path))
+    return shared.copy(deep=True)  # so that nothing which the caller reads or changes is kept

@@ -14,12 +14,17 @@ QUICK_CHECKS = [
     [sys.executable, "-m", "compileall", "-q", "eegdr_lib"],
 ]
 # Side by side. Three processes on two cores, since tests of kernels and workers spend time waiting.
-SLOW_CHECKS = [[SCRIPTS / "mypy"], [SCRIPTS / "pytest", "-n", "3", "--dist", "loadgroup"]]
+SLOW_CHECKS = [
+    [SCRIPTS / "mypy"],
+    [SCRIPTS / "pytest", "-p", "xdist", "-n", "3", "--dist", "loadgroup"],
+]
 
 
 def start(command: list) -> subprocess.Popen:
     print(Path(command[0]).name, *command[1:], flush=True)
     environment = os.environ | {"PYTHONUTF8": "1"}  # the tests read the manual, which is UTF-8
+    # pytest would rewrite all of each package that offers a plugin, as zarr does.
+    environment["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
     return subprocess.Popen(command, cwd=Path(__file__).parents[1], env=environment)
 
 

@@ -16,6 +16,15 @@ from eegdr_lib.core.workers import KEEP_MEMORY, ONE_THREAD
 os.environ.update(ONE_THREAD | KEEP_MEMORY)
 sys.modules.setdefault(SLOW_AND_UNUSED, None)
 gc.set_threshold(GARBAGE_THRESHOLD)
+os.fsync = lambda _: None  # it guards against a power cut only, and every small file waits for it
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the libraries stay, so no later search for garbage need go through them
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # nor need Python's last ones
 
 
 def pytest_runtest_setup(item):

@@ -5,6 +5,8 @@ import re
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import nbformat
@@ -12,12 +14,13 @@ import pandas as pd
 import pytest
 import readme
 import xarray as xr
-from helpers import ROOT, eegdr, examples, modification_times, run
+from helpers import ROOT, eegdr, examples, modification_times
 from sklearn.decomposition import PCA
-from without_kernel import run_here
+from without_kernel import run_here, run_in_checkout
 
 from eegdr_lib import Study
 from eegdr_lib.building import chapters, notebooks
+from eegdr_lib.study.settings import Settings
 
 pytestmark = pytest.mark.xdist_group("book")
 METHODS = "ctm_cma_avg,ctm_post_avg,ctm_nn_avg,jr_avg,wong_wang_avg,hopf_avg,hopf_pc,pca_avg,pca_pc"
@@ -166,14 +169,16 @@ def test_an_edited_notebook_is_kept_and_a_failure_names_it(copy):
     assert "hopf.ipynb" in message and "ZeroDivisionError" in message
     assert nbformat.read(path, 4) == notebook
     notebook.cells[0].source = "print('mine', 6 * 7)"
+    del notebook.cells[3:]  # all after its parameters
     nbformat.write(notebook, path)
-    run("run", "--out", copy, "--chapters", "hopf")
+    run_here("run", "--out", copy, "--chapters", "hopf", real_kernel=True)
     assert "mine 42" in path.read_text() and notebooks.current(copy, "hopf")[1]
 
 
 def test_the_how_to_pages_run_and_what_they_add_joins_every_table(copy, monkeypatch):
     monkeypatch.chdir(copy.parent)
     splitter, readout, _ = examples("howto/extend")
+    replace(Settings.load(copy), methods=["ctm_map_avg", "pca_avg"]).save(copy)  # to be joined
     Study(copy).add_method("earlier_avg", PCA(2), view="avg")
     exec(splitter, {"__name__": "__main__"})
     assert "earlier_avg is left out" in run_here("run", "--chapters", "baselines")
@@ -207,9 +212,9 @@ def test_one_results_chapter_keeps_the_rows_of_the_other(copy):
 def test_force_and_a_raised_version_redo_their_own_results_only(built, tmp_path):
     folder, chosen = built[0], ["--chapters", "jansen_rit,hopf"]
 
-    def redone(*arguments, command=run_here, **environment):
+    def redone(*arguments, command=run_here):
         before = modification_times(folder, "latents/*/.zattrs")
-        said = command("run", "--out", folder, *arguments, **environment)
+        said = command("run", "--out", folder, *arguments)
         after = modification_times(folder, "latents/*/.zattrs")
         return {path.parent.stem for path in after if after[path] != before[path]}, said
 
@@ -224,7 +229,7 @@ def test_force_and_a_raised_version_redo_their_own_results_only(built, tmp_path)
     source = tmp_path / "eegdr_lib/methods/brain.py"
     raised = '"Hopf fit", version=99, change="it is mended"'
     source.write_text(re.sub(r'"Hopf fit", version=\d+[^)]*', raised, source.read_text()))
-    stores, said = redone(*chosen, command=run, cwd=tmp_path, PYTHONPATH=str(tmp_path))
+    stores, said = redone(*chosen, command=partial(run_in_checkout, tmp_path))
     shutil.rmtree(folder)
     kept.rename(folder)
     assert stores == {"hopf_avg", "hopf_pc"} and "jansen_rit: running, because another" in said
@@ -234,12 +239,13 @@ def test_force_and_a_raised_version_redo_their_own_results_only(built, tmp_path)
 def test_a_notebook_of_your_own_runs_by_name_and_shows_a_figure_once(copy):
     cells = [nbformat.v4.new_code_cell(block) for block in examples("howto/tweak")]
     nbformat.write(nbformat.v4.new_notebook(cells=cells), copy / "notebooks/mine.ipynb")
-    run("run", "--out", copy, "--chapters", "mine")
+    run_here("run", "--out", copy, "--chapters", "mine", real_kernel=True)
     outputs = [o for c in nbformat.read(copy / "notebooks/mine.ipynb", 4).cells for o in c.outputs]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 1
 
 
-def test_inspect(built):
-    found = json.loads(eegdr("inspect", built[0] / "simulated", "--json").stdout)
+def test_inspect(built, capsys):
+    run_here("inspect", built[0] / "simulated", "--json")
+    found = json.loads(capsys.readouterr().out)
     assert list(found["recordings"][0]) == ["file", "subject", "split", "labels", "problem"]
     assert found["simulated"] and found["tasks"]["abnormal"]["kind"] == "binary"

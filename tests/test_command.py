@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from helpers import ROOT, eeg, eegdr, examples, write_edf
+from without_kernel import run_here
 
 from eegdr_lib.building import chapters, notebooks
 
@@ -52,9 +53,14 @@ def test_users_text_stays_text_and_header_names_stay_out(tmp_path):
         (["--chapters", "hopf"], "Run the chapter `preprocessing` first"),
     ],
 )
-def test_wrong_input_is_one_message_and_status_2(tmp_path, arguments, cause):
+def test_wrong_input_is_one_message_and_status_2(tmp_path, monkeypatch, arguments, cause):
     (tmp_path / "thesis.txt").write_text("precious")
-    assert cause in eegdr("run", *arguments, status=2, cwd=tmp_path).stderr
+    monkeypatch.chdir(tmp_path)
+    if "hopf" in arguments:  # this one comes the whole way, from a kernel to the shell
+        said = eegdr("run", *arguments, status=2).stderr
+    else:
+        said = run_here("run", *arguments, statuses=(2,))
+    assert cause in said and "Traceback" not in said
     assert (tmp_path / "thesis.txt").read_text() == "precious"
 
 

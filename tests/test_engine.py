@@ -14,8 +14,9 @@ import pandas as pd
 import psutil
 import pytest
 import xarray as xr
-from helpers import command, eeg, modification_times, run, spectral_study, write_edf
+from helpers import command, eeg, modification_times, spectral_study, write_edf
 from threadpoolctl import threadpool_limits
+from without_kernel import run_here
 
 from eegdr_lib import InputError
 from eegdr_lib.core import engine
@@ -33,6 +34,15 @@ from eegdr_lib.study.readouts import Readout
 from eegdr_lib.study.settings import Settings
 
 pytestmark = pytest.mark.xdist_group("processes")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _workers_end_with_these_tests():
+    """Idle workers would use CPU time until the last test of the suite."""
+    yield
+    if local_cluster.cache_info().currsize:
+        connect(local_cluster(2)).shutdown()
+        local_cluster.cache_clear()
 
 
 def wait_for(condition, seconds=180):
@@ -140,7 +150,7 @@ def test_a_run_killed_in_preprocessing_resumes(data, alone, tmp_path):
     assert 0 < len(finished) < 12
     for part in finished:  # marked, to show that these are not cleaned again
         save_dataset(part, load_dataset(part).assign_attrs(notes="kept"))
-    run(*arguments)
+    run_here(*arguments)
     first = xr.open_zarr(tmp_path / "epochs.zarr").attrs["recordings"]
     assert sum(row["notes"] == "kept" for row in first) == len(finished)
     np.testing.assert_array_equal(xr.open_zarr(tmp_path / "epochs.zarr")["signal"], alone[0][0])
@@ -148,12 +158,12 @@ def test_a_run_killed_in_preprocessing_resumes(data, alone, tmp_path):
 
 @pytest.mark.posix("SIGKILL")
 def test_a_run_killed_in_fitting_resumes(tmp_path):
-    study = spectral_study(tmp_path / "killed", subjects=32, each=60)
+    study = spectral_study(tmp_path / "killed", subjects=32, each=32)
     unbroken = Study(shutil.copytree(study.path, tmp_path / "unbroken")).extract("jr_pc")
     arguments = "run", "--out", study.path, "--chapters", "jansen_rit", "--jobs", 1
-    assert 0 < len(kill_once_it_has_written(arguments, study.path, "cache/jr_pc-*/*.npz")) < 15
+    assert 0 < len(kill_once_it_has_written(arguments, study.path, "cache/jr_pc-*/*.npz")) < 8
     assert study.methods() == ["jr_avg"]
-    run(*arguments)
+    run_here(*arguments)
     xr.testing.assert_equal(study.latents("jr_pc"), unbroken)
 
 

@@ -1,13 +1,11 @@
 """The user's own read-out, splitter, cleaning step, model and chapter."""
 
 import shutil
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, eeg, examples, run, spectral_study, write_edf
+from helpers import ROOT, eeg, examples, spectral_study, write_edf
 from sklearn import model_selection
 from sklearn.decomposition import PCA
 from sklearn.dummy import DummyClassifier
@@ -16,6 +14,7 @@ from sklearn.metrics import balanced_accuracy_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
+from without_kernel import in_checkout
 
 from eegdr_lib import FREQS, InputError, Study, fit_spectra, get_model, results
 from eegdr_lib.data import Cleaning
@@ -157,9 +156,6 @@ def test_a_new_model_is_one_file_and_a_new_chapter_one_file_and_one_line(study, 
     for name in ("eegdr_lib", "notebooks"):
         shutil.copytree(ROOT / name, checkout / name)
     (checkout / "eegdr_lib/models/oscillator.py").write_text(examples("howto/add-model")[0])
-    script = "from eegdr_lib import *; print(*get_model('oscillator').parameter_names)"
-    found = subprocess.check_output([sys.executable, "-c", script], cwd=checkout, text=True)
-    assert found == "f0 damping tau\n"
 
     line = "      - file: notebooks/preprocessing\n"
     contents = (
@@ -167,11 +163,19 @@ def test_a_new_model_is_one_file_and_a_new_chapter_one_file_and_one_line(study, 
     )
     (checkout / "_toc.yml").write_text(contents)
     (checkout / "notebooks/count.py").write_text(examples("reference/architecture")[0])
-    arguments = "run", "--out", study.path, "--chapters", "count"
-    assert "count: running" in run(*arguments, cwd=checkout)
-    assert "count: up to date" in run(*arguments, cwd=checkout)
-    spectral_study(study.path, subjects=12)
-    run(*arguments, cwd=checkout)
+    code = """
+from pathlib import Path
+from helpers import spectral_study
+from eegdr_lib import *
+result = [get_model("oscillator").parameter_names, run_here(*arguments), run_here(*arguments)]
+spectral_study(Path(arguments[-1]), subjects=12)
+run_here(*arguments)
+"""
+    arguments = "run", "--chapters", "count", "--out", study.path
+    parameters, first_run, second_run = in_checkout(checkout, code, *arguments)
+    assert parameters == ["f0", "damping", "tau"]
+    assert "count: running" in first_run
+    assert "count: up to date" in second_run
     assert len(pd.read_csv(study.path / "results/count.csv")) == 12
 
 

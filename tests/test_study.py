@@ -88,11 +88,11 @@ def test_many_blocks_are_joined_in_order(study, monkeypatch):
 def test_evaluation_subjects_change_nothing_that_is_fitted(tmp_path):
     def replace_one(signal, per_epoch):
         signal[per_epoch["subject"] == "s04"] = np.random.default_rng(1).normal(
-            0, 1e-4, signal[:6].shape
+            0, 1e-4, signal[:2].shape
         )
 
     studies = [
-        spectral_study(tmp_path / str(n), split=True, alter=a)
+        spectral_study(tmp_path / str(n), subjects=12, each=2, split=True, alter=a)
         for n, a in enumerate([None, replace_one])
     ]
     others = (studies[0].labels["subject"] != "s04").to_numpy()

@@ -6,23 +6,29 @@ Figures are made, but not drawn. Nothing is rendered. All else is as in the comm
 
 import contextlib
 import io
+import json
+import os
+import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
 
 from eegdr_lib.building import cli, kernel, runner
+from eegdr_lib.building.chapters import SLOW_AND_UNUSED
 from eegdr_lib.core.context import changed_context
 from eegdr_lib.store.installed import is_within
 from eegdr_lib.store.watching import watched
 
 
-def _forget_modules_in(folder):
+def _forget_modules_in(folder, names):
     """As a new kernel would."""
-    for name, module in list(sys.modules.items()):
-        if is_within(getattr(module, "__dict__", {}).get("__file__") or "", [str(folder)]):
+    for name in names:
+        file = getattr(sys.modules[name], "__dict__", {}).get("__file__")
+        if is_within(file or "", [str(folder)]):
             del sys.modules[name]
 
 
@@ -45,6 +51,7 @@ class KernelInThisProcess:
         _inject(notebook, parameters)
         cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
         scope = {"__name__": "__main__"}
+        imported_before = set(sys.modules)
         with (
             pytest.MonkeyPatch.context() as patched,
             changed_context(**context),
@@ -62,7 +69,7 @@ class KernelInThisProcess:
                         exec(cell.source, scope)
             finally:
                 plt.close("all")
-                _forget_modules_in(self.study)
+                _forget_modules_in(self.study, set(sys.modules) - imported_before)
         for cell in cells:
             cell.update(outputs=[], execution_count=1)
         cells[-1].outputs = [nbformat.v4.new_output("stream", text=printed.getvalue())]
@@ -74,15 +81,35 @@ class KernelInThisProcess:
         pass
 
 
-def run_here(*arguments, statuses=(0,), render=lambda *_: ""):
-    """Returns what the command said."""
+def run_here(*arguments, statuses=(0,), render=lambda *_: "", real_kernel=False):
+    """Returns what the command said. With `real_kernel`, only the command's imports are spared."""
     with (
         pytest.MonkeyPatch.context() as patched,
         changed_context(study="", device="auto"),
         contextlib.redirect_stderr(io.StringIO()) as said,
     ):
-        patched.setattr(kernel, "Kernel", KernelInThisProcess)
+        if not real_kernel:
+            patched.setattr(kernel, "Kernel", KernelInThisProcess)
         patched.setattr(runner, "render", render)
         status = cli.main([str(argument) for argument in arguments])
     assert status in statuses, said.getvalue()
     return said.getvalue()
+
+
+def in_checkout(checkout, code, *arguments):
+    """Run code in one new process, whose library is the one in `checkout`.
+
+    The code has `run_here` and `arguments`. What it assigns to `result` is returned.
+    """
+    start = "import gc, json, sys; gc.disable(); arguments = sys.argv[1:]"
+    start += f"; sys.modules[{SLOW_AND_UNUSED!r}] = None; from without_kernel import run_here"
+    lines = start, code, "print(json.dumps(result)); gc.freeze()"
+    folders = os.pathsep.join(map(str, [checkout, Path(__file__).parent]))
+    command = [sys.executable, "-c", "\n".join(lines), *map(str, arguments)]
+    environment = os.environ | {"PYTHONPATH": folders}
+    return json.loads(subprocess.check_output(command, cwd=checkout, env=environment))
+
+
+def run_in_checkout(checkout, *arguments):
+    """`run_here`, with the library in `checkout`."""
+    return in_checkout(checkout, "result = run_here(*arguments)", *arguments)

@@ -1,14 +1,16 @@
 """Ways in which a stale result could pass for a current one. Only public calls are used."""
 
+import contextlib
 import shutil
 
 import nbformat
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, eeg, eegdr, modification_times, run, write_edf
+from helpers import ROOT, eeg, modification_times, write_edf
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import FunctionTransformer
+from without_kernel import run_here, run_in_checkout
 
 from eegdr_lib import Study, log_z, results
 from eegdr_lib.data import Cleaning
@@ -44,7 +46,7 @@ def test_a_chapter_runs_again_when_a_module_that_it_imports_is_edited(study):
     (folder / "outer.py").write_text("import inner")
     for value in (1, 22):
         (folder / "inner.py").write_text(f"VALUE = {value}")
-        run("run", "--out", study.path, "--chapters", "mine")
+        run_here("run", "--out", study.path, "--chapters", "mine", real_kernel=True)
         assert f"it is {value}" in (folder / "mine.ipynb").read_text()
 
 
@@ -59,14 +61,15 @@ def compared(tmp_path_factory):
     for number in range(8):
         write_edf(folder / f"data/r{number}.edf", eeg(20, number)[-4:], CHANNELS)
     write_labels(folder / "data", ["a", "b"])
-    run("run", "--data", "data", "--chapters", "preprocessing,groups", *BRIEF, cwd=folder)
+    with contextlib.chdir(folder):
+        run_here("run", "--data", "data", "--chapters", "preprocessing,groups", *BRIEF)
     return folder
 
 
 def test_one_chapter_alone_reports_on_the_edited_labels(compared):
     fits = modification_times(compared, "study/latents/*/.zattrs", "study/cache/recordings/*")
     write_labels(compared / "data", ["c", "d"])
-    run("run", "--chapters", "groups", cwd=compared)
+    run_here("run", "--out", compared / "study", "--chapters", "groups")
     assert set(pd.read_csv(compared / "study/results/groups.csv")["contrast"]) == {"d - c"}
     # With the -p that the recordings were cleaned with.
     assert (
@@ -81,7 +84,7 @@ def test_a_fix_to_the_statistics_reaches_an_existing_study(compared, tmp_path):
     with (tmp_path / "eegdr_lib/evaluation/effects.py").open("a") as source:
         source.write("_faulty = group_effects\n")
         source.write("def group_effects(*given): return _faulty(*given).assign(people=77)\n")
-    run("run", "--chapters", "groups", cwd=compared, PYTHONPATH=str(tmp_path))
+    run_in_checkout(tmp_path, "run", "--out", compared / "study", "--chapters", "groups")
     assert set(pd.read_csv(compared / "study/results/groups.csv")["people"]) == {77}
 
 
@@ -91,5 +94,5 @@ def test_epochs_that_were_made_by_hand_are_neither_replaced_nor_taken_as_current
     study = Study(shutil.copytree(compared / "study", tmp_path / "study"))
     study.preprocess(Cleaning(ica=False, max_epochs=1))
     write_labels(compared / "data", ["e", "f"])
-    said = eegdr("run", "--out", study.path, "--chapters", "groups", status=2).stderr
+    said = run_here("run", "--out", study.path, "--chapters", "groups", statuses=(2,))
     assert "labels.csv changed since the epochs" in said and len(study.labels) == 8

@@ -148,6 +148,9 @@ def test_a_second_run_recomputes_nothing(built):
 
 def test_plain_papermill_changes_a_bound_and_the_band_and_render_shows_it(copy, tmp_path):
     notebook = copy / "notebooks/corticothalamic.ipynb"
+    replace(Settings.load(copy), methods=["ctm_cma_avg", "ctm_map_avg", "pca_avg"]).save(copy)
+    for chapter in set(chapters.BENCHMARK) - {"corticothalamic", "robustness"}:
+        notebooks.path_of(copy, chapter).unlink()  # one page that goes stale is enough to render
     given = ["-p", "study", copy, "-p", "bounds", '{"t0": [0.1, 0.123]}', "-p", "fmax", "30"]
     given += ["-p", "compared_epochs", "0"]
     subprocess.run(

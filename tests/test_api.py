@@ -47,7 +47,7 @@ def test_docstrings_describe_every_parameter(module):
 
 
 def test_every_plot_takes_a_figure_and_returns_it():
-    for name in plots.__all__:
+    for name in (name for name in plots.__all__ if not name.endswith("_title")):
         signature = inspect.signature(getattr(plots, name))
         assert "fig" in signature.parameters and "Figure" in str(signature.return_annotation)
     figure, values = plt.figure(), np.random.default_rng(0).random((4, 177))

@@ -5,6 +5,7 @@ sentences and tables comes from `wording`; this module hands it to IPython.
 """
 
 import sys
+from collections.abc import Collection
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -65,8 +66,13 @@ def warn(template: str, **values: object) -> None:
     _show(sentence(template, **values), "eegdr-warning")
 
 
-def show_table(table: pd.DataFrame, digits: int = 3, max_rows: int = 40) -> None:
-    """Show a table, with its index if that is named.
+def show_table(
+    table: pd.DataFrame, digits: int = 3, max_rows: int = 40, labels: Collection[str] = ()
+) -> None:
+    """Show a table, with its index if that is named, and with names for people.
+
+    Code names get their titles in the columns `method`, `baseline`, `method_a`, `method_b`,
+    `quantity`, `metric`, `nuisance` and `contrast`, and so do headings such as `ci_low`.
 
     Parameters
     ----------
@@ -74,8 +80,10 @@ def show_table(table: pd.DataFrame, digits: int = 3, max_rows: int = 40) -> None
     digits : int
         Significant ones.
     max_rows : int
+    labels : list of str
+        Columns that hold your own labels, and so are shown as they are, whatever they are called.
     """
-    _show(table_html(table, digits, max_rows))
+    _show(table_html(table, digits, max_rows, labels))
 
 
 def show_cohort(study: Study) -> None:

@@ -5,7 +5,6 @@ names come from the user and must not be read as markup. Notebooks show the HTML
 and `building` puts it on the book's other pages.
 """
 
-import html
 import re
 import string
 from collections.abc import Iterator
@@ -15,6 +14,7 @@ import pandas as pd
 from markdown_it import MarkdownIt
 
 from eegdr_lib.evaluation.effects import DISTORTING, LEVEL
+from eegdr_lib.page.table_markup import table_html as table_html  # pages take it from here
 from eegdr_lib.results.interpretation import findings
 from eegdr_lib.results.leaderboard import MARGIN, metric_title
 from eegdr_lib.results.spectral_meaning import FEATURES
@@ -25,7 +25,6 @@ CONFOUNDED = (
     "**Scores for {task} may reflect the recording, not the brain.** These predict it alone: "
     "{names}. The strongest scores {value:.2f}, where the best method scores {best_method:.2f}."
 )
-_BRIEF_CELL = 22  # characters; a shorter cell is not wrapped
 # For a stored unit, the factor and the unit that a sentence uses instead.
 _SPOKEN_UNITS = {"s": (1000, "ms"), "1/s": (1, "per second")}
 # For each of `spectral_meaning.FEATURES`, the words for a fall and for a rise.
@@ -58,36 +57,6 @@ def in_words(items: list[str], conjunction: str) -> str:
     """Such as "a, b and c". Empty items are passed over."""
     *first, last = filter(None, items)
     return f"{', '.join(first)} {conjunction} {last}" if first else last
-
-
-def _cell_text(value: object, digits: int) -> str:
-    if pd.isna(value):
-        return ""
-    if isinstance(value, float):
-        no_decimals = abs(value) >= 1000 or (value.is_integer() and abs(value) > 1)
-        return f"{value:,.0f}" if no_decimals else f"{value:.{digits}g}"
-    return str(value)
-
-
-def _row_html(row: tuple, digits: int) -> str:
-    cells = []
-    for value in row:
-        text = _cell_text(value, digits)
-        opening = "<td class=brief>" if len(text) < _BRIEF_CELL else "<td>"
-        cells.append(f"{opening}{html.escape(text)}</td>")
-    return f"<tr>{''.join(cells)}</tr>"
-
-
-def table_html(table: pd.DataFrame, digits: int = 3, max_rows: int = 40) -> str:
-    """The first rows, with `digits` significant digits. The index is shown if it has a name."""
-    shown = table.head(max_rows)
-    if any(shown.index.names):
-        shown = shown.reset_index()
-    heading = "".join(f"<th>{html.escape(str(name))}</th>" for name in shown.columns)
-    rows = "".join(_row_html(row, digits) for row in shown.itertuples(index=False))
-    markup = f"<table><thead><tr>{heading}</tr></thead><tbody>{rows}</tbody></table>"
-    more = f"<p>And {len(table) - max_rows} more rows.</p>" if len(table) > max_rows else ""
-    return f'<div class="eegdr-table">{markup}</div>{more}'
 
 
 def _describe_folds(study: Study) -> str:

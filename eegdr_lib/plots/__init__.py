@@ -9,7 +9,7 @@ _PUBLIC = {
     "groups": ["effects", "effect_maps", "stability_space", "time_course"],
     "benchmark": ["dots", "leaderboard", "quality_dots", "variance_profiles", "similarity_matrices",
                 "verdict"],
-    "names": ["method_title", "quantity_title", "class_title", "contrast_title"],
+    "names": ["method_title", "quantity_title", "class_title", "contrast_title", "nuisance_title"],
     "trust": ["class_spectra", "nuisance_scores", "stiff_directions"],
 }  # fmt: skip
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs=_PUBLIC)

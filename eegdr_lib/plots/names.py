@@ -4,6 +4,9 @@ Files and programs use code names, such as `ctm_npe_avg` and `t0`. A name that i
 such as that of a user's own method, is shown as it is.
 """
 
+import re
+from collections.abc import Sequence
+
 from eegdr_lib.methods.registry import METHODS
 
 _METHODS = {
@@ -52,11 +55,22 @@ _QUANTITIES = {
     "order": "low-pass order",
     "slow": "high-pass corner",
     "peak_hz": "alpha peak",
+    "peak_db": "peak height",
     "slope": "spectral slope",
     "theta_alpha": "theta/alpha ratio",
 }
-_YES = ("yes", "true", "1")
-_NO = ("no", "false", "0")
+_NUISANCES = {
+    "high_frequency_power": "power above 35 Hz",
+    "high_frequency_share": "share of power above 35 Hz",
+    "mains_noise": "mains noise",
+    "sampling_rate": "sampling rate",
+    "channel_set": "set of channels",
+    "length": "length of the recording",
+    "epochs_rejected": "share of epochs rejected",
+}
+_YES = ("yes", "true")
+_NO = ("no", "false")
+_NUMBER = re.compile(r"-?[\d.]+")
 
 
 def method_title(method: str) -> str:
@@ -84,16 +98,52 @@ def quantity_title(quantity: str) -> str:
     return _QUANTITIES.get(quantity, quantity)
 
 
+def quantity_titles(quantities: Sequence[str]) -> list[str]:
+    """Titles for names that stand together, and may not be the corticothalamic model's.
+
+    Beside a name that is not ours, such as "theta", a plain word such as "alpha" or "X" may be a
+    band or another model's parameter, and stays as it is.
+    """
+    are_all_ours = set(quantities) <= {*_QUANTITIES, *_QUANTITIES.values(), ""}
+    return [
+        quantity_title(name) if are_all_ours or not name.isalpha() else name for name in quantities
+    ]
+
+
+def nuisance_title(nuisance: str) -> str:
+    """What a nuisance is called, such as "power above 35 Hz".
+
+    Parameters
+    ----------
+    nuisance : str
+        Its code name, as in confounds.csv.
+    """
+    return _NUISANCES.get(nuisance, nuisance)
+
+
 def class_title(task: str, name: str) -> str:
     """What a class is called: "yes" and "no" become "dementia" and "no dementia".
+
+    A number does not tell what it stands for, so "1" becomes "dementia 1".
 
     Parameters
     ----------
     task, name : str
     """
-    if str(name).lower() in _YES:
+    name = str(name)
+    if not task:
+        return name
+    if name.lower() in _YES:
         return task
-    return f"no {task}" if str(name).lower() in _NO else str(name)
+    if name.lower() in _NO:
+        return f"no {task}"
+    return f"{task} {name}" if _NUMBER.fullmatch(name) else name
+
+
+def contrast_classes(contrast: str) -> list[str]:
+    """The two classes of "b - a". None for a slope, or if a class has " - " in its own name."""
+    classes = contrast.split(" - ")
+    return classes if len(classes) == 2 else []
 
 
 def contrast_title(task: str, contrast: str) -> str:
@@ -104,7 +154,5 @@ def contrast_title(task: str, contrast: str) -> str:
     task, contrast : str
         As in groups.csv.
     """
-    classes = contrast.split(" - ")
-    if len(classes) != 2:  # a slope, or a class whose own name has a dash
-        return contrast
-    return " against ".join(class_title(task, name) for name in classes)
+    classes = contrast_classes(contrast)
+    return " against ".join(class_title(task, name) for name in classes) or contrast

@@ -1,9 +1,9 @@
 # %% [markdown]
 # # The corticothalamic model
 #
-# Can eight numbers, each with a physiological meaning, stand in for a whole spectrum? In the neural
-# field of {cite:t}`robinson2001`, activity spreads over the cortex as damped waves, and travels to
-# the thalamus and back. The delay of that loop sets the alpha rhythm.
+# Can eight numbers, each with a physiological meaning, stand in for a whole spectrum? In the model
+# of {cite:t}`robinson2001`, activity spreads over the cortex as damped waves, and travels to the
+# thalamus and back. The delay of that loop sets the alpha rhythm.
 
 # %% tags=["parameters"]
 study = "study"  # the study folder
@@ -12,24 +12,25 @@ fmin = 1.0  # Hz; limits for the fit, within the study's band
 fmax = 45.0
 optimiser = "cma"  # for the ctm_cma methods: "cma", or "pycma", the slow reference
 compared_epochs = 6  # that pycma fits too, at about a second each
-temperature = 0.007  # of the posterior; the chapter on identifiability shows the trade-off
+temperature = 0.007  # how widely the mean of fits averages
 task = None  # the label to show parameters by; None: the first with classes
 device = "auto"  # "cpu" or "cuda"
 
 # %% tags=["hide-input"]
 import numpy as np
 import pandas as pd
+from scipy.stats import zscore
 
-from eegdr_lib import (
-    fit_spectra,
-    fitting_range,
-    get_model,
-    log_z,
-    own_bounds,
-    plots,
-    results,
+from eegdr_lib import fit_spectra, fitting_range, get_model, log_z, own_bounds, plots, results
+from eegdr_lib.page import (
+    begin,
+    say,
+    show_cross_check,
+    show_model_parameters,
+    show_sliders,
+    show_table,
+    warn,
 )
-from eegdr_lib.page import begin, say, show_sliders, show_table
 
 study = begin(study)
 fit_spectra = results.remembered(study, fit_spectra)  # for the next run of this chapter
@@ -37,11 +38,13 @@ fit_spectra = results.remembered(study, fit_spectra)  # for the next run of this
 # %% [markdown]
 # ## The model
 #
-# Synapses and dendrites smooth their input. At angular frequency $\omega$ their response is
+# Synapses and dendrites smooth their input: a potential rises at the rate $\beta$, and decays at
+# the rate $\alpha$. (These are not the EEG bands.) At angular frequency $\omega$ their response is
 #
 # $$ L = \frac{1}{(1 - i\omega/\alpha)(1 - i\omega/\beta)}. $$
 #
-# The cortex feeds back on itself directly, and through the thalamus after a delay $t_0$:
+# The cortex feeds back on itself directly, and through the thalamus after a delay $t_0$. Each
+# *gain* $G$ says how strongly a change in firing comes back along one of these paths:
 #
 # $$
 # \begin{aligned}
@@ -58,123 +61,139 @@ fit_spectra = results.remembered(study, fit_spectra)  # for the next run of this
 # $$
 #
 # The constants are $\gamma$ = 116 /s, $r_e$ = 0.086 m and $k_0$ = 10 /m, on a square cortex 0.5 m
-# wide. The formula gives a curve for any parameters, but it describes a brain only if disturbances
-# die away {cite:p}`robinson2002`. About half of the box below is unstable, and no fit may end
-# there.
+# wide. The formula gives a curve for any parameters, but it describes a brain only if the model is
+# *stable*, so that disturbances die away {cite:p}`robinson2002`. Within the default limits, about
+# half of all parameter sets are unstable, and no fit may end on one.
 
 # %%
 bounds = own_bounds("ctm", bounds)
 model = get_model("ctm", bounds)
-show_table(pd.DataFrame(model.parameters))
+show_model_parameters(model)
 
 # %% [markdown]
-# ## Fitting
+# ## How well does it fit?
 #
-# Skull and amplifier scale a spectrum for reasons that are not neural, so we compare shapes. Both
-# spectra are logged and z-scored over frequency ("log-z"), and the loss is their mean squared
-# difference. That makes $R^2 = 1 - \text{loss}$. It also flatters the model, as the chapter on the
-# measured spectrum shows.
+# Skull and amplifier scale a spectrum for reasons that are not neural, so this chapter compares
+# shapes. The *shape* of a spectrum is its log power, z-scored over frequency. A fit looks for the
+# parameters with the least *loss*, which is the mean squared difference between the two shapes.
 #
-# The search starts at the nearest of 30,000 tabulated spectra. From there CMA-ES
-# {cite:p}`hansen2016` improves a cloud of candidates, for all epochs at once.
+# The search starts at the nearest of 30,000 spectra that were computed beforehand. From there
+# CMA-ES {cite:p}`hansen2016`, which keeps improving a cloud of candidates, finds the best fit for
+# each epoch's spectrum, averaged over the channels.
 
 # %%
-shared_settings = {"bounds": bounds, "fmin": fmin, "fmax": fmax}
-fit = study.extract("ctm_cma_avg", optimiser=optimiser, device=device, **shared_settings)
+fit_settings = {"bounds": bounds, "fmin": fmin, "fmax": fmax}
+search_settings = {"optimiser": optimiser, "device": device, **fit_settings}
+fit = study.extract("ctm_cma_avg", **search_settings)
 
 bins = fitting_range(study.freqs, fmin, fmax)
 freqs = study.freqs[bins]
 plots.example_fits(study, fit, bins, lambda theta: log_z(model.spectrum(theta, freqs)))
 
+# %% tags=["hide-input"]
+if optimiser != "cma":
+    warn("The fits that this book calls CMA-ES were made by **{name}**.", name=optimiser)
+
 # %% [markdown]
-# A residual that only jitters is the noise of the spectrum's estimate, which no model should
-# follow. One with a hump or a slope is something that the model cannot express.
+# The *residual* is the data less the model. One that only jitters is the noise of the spectrum's
+# estimate, which no model should follow. A hump or a slope is something that the model cannot draw.
 #
+# $R^2$ is the share of the shape's variance that the fit explains: 1 is perfect, and below 0 is
+# worse than a flat line. A shape has a variance of 1, so $R^2$ is 1 less the loss. Here it is
+# worked out for the epoch in the middle panel.
+
+# %%
+median_epoch = np.argsort(fit["r2"].values)[fit.sizes["epoch"] // 2]
+power = study.epochs["psd"][median_epoch].mean("channel").values[bins]
+model_power = model.spectrum(fit["z"].values[0, median_epoch], freqs)
+loss = np.mean((zscore(np.log(power)) - zscore(np.log(model_power))) ** 2)
+show_cross_check("This epoch's R²", 1 - loss, fit["r2"][median_epoch])
+
+# %% [markdown]
 # ## Does pycma agree?
 #
-# The package `cma` (pycma) is the reference for CMA-ES, and fits one spectrum at a time. Here it
-# gets a few epochs, spread evenly over the cohort. The two should reach about the same $R^2$.
-# Their parameters can still differ, since many sets draw nearly the same curve.
+# The package pycma is the reference for CMA-ES, but it is slow, so it gets only a few epochs. The
+# two should reach about the same $R^2$. Their parameters can still differ, since many sets draw
+# nearly the same curve.
 
-# %% tags=["hide-input"]
-count = min(compared_epochs, fit.sizes["epoch"])
-sample = np.linspace(0, fit.sizes["epoch"] - 1, count, dtype=int)
+# %%
+sample = np.unique(np.linspace(0, fit.sizes["epoch"] - 1, compared_epochs, dtype=int))
 if len(sample):
-    psd = study.epochs["psd"][sample].values.mean(axis=1)[:, bins]
-    our_fit = fit_spectra(model, psd, freqs, "cma", seed=study.seed)
-    pycma_fit = fit_spectra(model, psd, freqs, "pycma", seed=study.seed)
+    psd = study.epochs["psd"][sample].mean("channel").values[:, bins]
+    pycma_fit = fit_spectra(model, psd, freqs, "pycma", seed=study.seed, fmin=fmin, fmax=fmax)
     columns = {
         "recording": study.labels["recording"].to_numpy()[sample],
-        "our R²": our_fit["r2"],
-        "pycma's R²": pycma_fit["r2"],
-        "our t0 (ms)": 1000 * our_fit["theta"].sel(parameter="t0"),
-        "pycma's t0 (ms)": 1000 * pycma_fit["theta"].sel(parameter="t0"),
+        "our R²": fit["r2"].values[sample],
+        "pycma's R²": pycma_fit["r2"].values,
+        "our delay (ms)": 1000 * fit["z"].sel(feature="t0").values[0, sample],
+        "pycma's delay (ms)": 1000 * pycma_fit["theta"].sel(parameter="t0").values,
     }
     show_table(pd.DataFrame(columns))
     say(
         "The mean R² is **{ours:.3f}** for our search, and **{theirs:.3f}** for pycma.",
-        ours=float(our_fit["r2"].mean()),
-        theirs=float(pycma_fit["r2"].mean()),
+        ours=columns["our R²"].mean(),
+        theirs=columns["pycma's R²"].mean(),
     )
 
 # %% [markdown]
 # ## What does each parameter do?
 #
 # Many fits end on the edge of stability, so we take the most typical one that has room to move.
-# Each panel varies one of its parameters, as far as the model stays stable. A longer delay `t0`
-# moves the peaks down in frequency. Several gains have much the same effect, which is why they are
-# hard to tell apart.
+# Each panel varies one of its parameters, as far as the model stays stable. A longer delay moves
+# the peaks down in frequency. Several gains have much the same effect, which is why they are hard
+# to tell apart. With the sliders you can move several at once, starting from the same fit.
 
 # %%
 typical = results.typical_fit(fit, model)
-plots.parameter_sweeps(model, typical, freqs=study.freqs)
-
-# %% [markdown]
-# Move them yourself, several at once. The sliders start at that typical fit.
+plots.parameter_sweeps(model, typical, freqs=freqs)
 
 # %% tags=["hide-input"]
-show_sliders(model, typical, study.freqs)
+show_sliders(model, typical, freqs)
 
 # %% [markdown]
 # ## Three ways to get the parameters
 #
-# `ctm_cma` is the search above. `ctm_lm` goes straight downhill by Levenberg-Marquardt
-# {cite:p}`marquardt1963`, which is several times faster. `ctm_post` does not pick a best fit: it
-# averages 50,000 stable parameter sets, each weighted by $e^{-\text{loss}/T}$. That trades $R^2$
-# for steadier parameters, and gives a standard deviation for each. Each method runs on the
-# channel average (`_avg`) and, where there are several, on every channel (`_pc`).
+# - **CMA-ES** (`ctm_cma`) is the search above.
+# - **Least squares** (`ctm_lm`) goes straight downhill by the method of Levenberg and Marquardt
+#   {cite:p}`marquardt1963`, which is several times faster.
+# - **The mean of fits** (`ctm_post`) picks no best fit. It averages 50,000 stable parameter sets,
+#   each weighted by $e^{-\text{loss}/T}$, where $T$ is the `temperature`. That gives up some $R^2$
+#   for steadier parameters.
+#
+# Each fits the average of the channels and, where there are several, every channel. A parameter
+# that ends at one of its limits was set by that limit, and not by the spectrum.
 
 # %%
-method_settings = {
-    "ctm_cma": {"optimiser": optimiser, "device": device},
-    "ctm_lm": {},
-    "ctm_post": {"temperature": temperature},
+settings_by_estimator = {
+    "ctm_cma": search_settings,
+    "ctm_lm": fit_settings,
+    "ctm_post": {"temperature": temperature, **fit_settings},
 }
 fits = {"ctm_cma_avg": fit}
-for stem, settings in method_settings.items():
-    for name in (f"{stem}_avg", f"{stem}_pc"):
-        if study.wants(name):
-            fits[name] = study.extract(name, **settings, **shared_settings)
-show_table(results.fit_table(study, fits))
-
-# %% [markdown]
-# Where the model fits badly, all of `ctm_post`'s weight falls on a few of its parameter sets, whose
-# spread says nothing. Its interval is then the whole range, and `reliable` in its store is false.
+for estimator, settings in settings_by_estimator.items():
+    for method in (f"{estimator}_avg", f"{estimator}_pc"):
+        if study.wants(method):
+            fits[method] = study.extract(method, **settings)
+show_table(results.fit_quality(fits, model))
 
 # %% tags=["hide-input"]
 if "ctm_post_avg" in fits:
-    share = 1 - float(fits["ctm_post_avg"]["reliable"].mean())
-    say("That is so for **{share:.0%}** of the averaged spectra.", share=share)
+    say(
+        "For **{share:.0%}** of the averaged spectra, the mean of fits rests on so few parameter "
+        "sets that their spread says nothing, and its interval is the whole range. That happens "
+        "where the model fits badly.",
+        share=1 - float(fits["ctm_post_avg"]["reliable"].mean()),
+    )
 
 # %% [markdown] tags=["needs-channels"]
 # A single channel's spectrum is noisier than the average of all, so its $R^2$ can be lower even
 # when the model is just as right.
 
 # %% [markdown]
-# ## Do the parameters differ between classes?
+# ## Do the parameters go with a label?
 #
-# A dot is one recording's median, and a bar the class median. Dots that pile up at an edge have hit
-# a bound. This is a description; the results chapters do the testing.
+# Each dot is a recording, fitted by CMA-ES. This figure only describes. The chapter on groups tests
+# for differences, and uses the fit of the chapter on the measured spectrum to do so.
 
 # %%
 plots.parameters_by_label(study, fit, model, task)
@@ -182,7 +201,7 @@ plots.parameters_by_label(study, fit, model, task)
 # %% [markdown] tags=["needs-scalp"]
 # ## How do they vary over the scalp?
 #
-# Each channel is fitted alone, and the maps interpolate between medians over epochs. Trust a
+# If each channel was fitted too, the maps below show its median over all epochs. Trust only a
 # pattern that spans several electrodes, and check the colour bar: it stretches any range, however
 # small.
 
@@ -194,15 +213,22 @@ if "ctm_cma_pc" in fits:
 # ## What it shows
 
 # %% tags=["hide-input"]
-theta = fit["z"].values[0]
 say(
-    "Eight parameters account for **{r2:.1%}** of the variance of an averaged log spectrum, and "
-    "{stable:.0%} of the fits are stable. The median loop delay is {delay:.0f} ms. A good fit does "
-    "not mean that each parameter is pinned down: the chapter on identifiability says which are.",
+    "Eight parameters account for **{r2:.1%}** of the variance in a spectrum's shape. The median "
+    "delay between cortex and thalamus and back is {delay:.0f} ms. A good fit does not mean that "
+    "each parameter is pinned down: the chapter on identifiability says which are.",
     r2=float(fit["r2"].mean()),
-    stable=model.is_stable(theta[:2000]).mean(),
     delay=1000 * float(fit["z"].sel(feature="t0").median()),
 )
+
+# %% [markdown]
+# ## Things to try
+#
+# - Set `fmax = 30`. Does the delay change when the frequencies of muscle are left out?
+# - Set `bounds = {"t0": [0.06, 0.14]}`, which are the delays that a thalamus can have. How much
+#   $R^2$ does that cost?
+# - Set `temperature = 0.05`. The mean of fits then averages more widely. What does it lose, and
+#   for how many more spectra does it give an interval?
 
 # %% [markdown]
 # ## References

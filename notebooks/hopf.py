@@ -16,9 +16,10 @@ device = "auto"  # "cpu" or "cuda"
 
 # %% tags=["hide-input"]
 import numpy as np
+from scipy.optimize import lsq_linear
 
-from eegdr_lib import fitting_range, make_method, plots
-from eegdr_lib.page import begin, say, show_sliders
+from eegdr_lib import fitting_range, log_z, make_method, plots, results
+from eegdr_lib.page import begin, parse_switch, say, show_cross_check, show_sliders
 
 study = begin(study)
 
@@ -30,113 +31,115 @@ study = begin(study)
 #
 # $$ \dot z = 2\pi\,(-\gamma + i f_0)\, z - |z|^2 z + \sigma\,\xi(t). $$
 #
-# While $z$ is small the cubic term does not matter, and the spectrum is a Lorentzian peak of half
-# width $\gamma$. {cite:t}`heiler2025` fits that shape, on a baseline $b$, to each band of the log-z
-# spectrum (log power, z-scored over frequency):
+# While $z$ is small the cubic term does not matter, and the spectrum is one peak, of the form that
+# is called a Lorentzian. {cite:t}`heiler2025` fits such a peak to each band of the spectrum's
+# shape, with a size $A$, a centre $f_0$, a half width $\gamma$ and a baseline $b$:
 #
 # $$ y(f) = \frac{A}{(f - f_0)^2 + \gamma^2} + b . $$
 #
 # Because it is fitted to log power, $\gamma$ describes the peak and is not the oscillator's true
-# damping.
-#
-# ## What does each parameter do?
-#
-# The height of the peak is $A/\gamma^2$, so `A` and `gamma` trade against each other.
-
-# %%
-typical = {"A": 1.5, "f0": 10.5, "gamma": 1.0, "baseline": 0.5}
-swept_values = {
-    "A": [0.5, 1.5, 3],
-    "f0": [9, 10.5, 12],
-    "gamma": [0.6, 1, 3],
-    "baseline": [-0.5, 0.5, 1.5],
-}
-freqs = np.linspace(8, 13, 200)
-
-
-def peak(A, f0, gamma, baseline):
-    return A / ((freqs - f0) ** 2 + gamma**2) + baseline
-
-
-sweeps = {}
-for name, values in swept_values.items():
-    sweeps[name] = {value: peak(**(typical | {name: value})) for value in values}
-plots.curves(freqs, sweeps, "Frequency (Hz)", "Log power (z)", ylim=(-0.5, 5.5))
-
-# %% [markdown]
-# Move them yourself, several at once.
+# damping. The height of the peak is $A/\gamma^2$, so size and width trade against each other, as
+# this made-up alpha peak shows.
 
 # %% tags=["hide-input"]
-show_sliders("hopf", list(typical.values()))
+show_sliders("hopf", [1.5, 10.5, 1.0, 0.5])
 
 # %% [markdown]
 # ## How well does it fit?
 #
-# For a given centre and width, the best $A \ge 0$ and $b$ have a closed form. So we try all of 60
-# centres by 40 widths (0.2 to 8 Hz), which is one matrix product for each band. Bands are fitted
-# apart, so the curve jumps at their edges, and $R^2$ covers only the bins inside them. A band
-# that has fewer than four of the study's bins is left out.
+# In each band we try 60 centres with each of 40 widths, from 0.2 to 8 Hz, and keep the best. Bands
+# are fitted apart, so the curve jumps at their edges, and $R^2$ covers only the frequencies inside
+# them. A band that holds fewer than four of the study's frequencies is left out.
 
 # %%
+free_baseline = parse_switch("free_baseline", free_baseline)
 settings = {"bands": bands, "fmin": fmin, "fmax": fmax, "device": device}
 fit = study.extract("hopf_avg", free_baseline=free_baseline, **settings)
 if study.wants("hopf_pc"):
     per_channel = study.extract("hopf_pc", free_baseline=free_baseline, **settings)
-method = make_method("hopf_avg", freqs=study.freqs, **settings)
-bins = fitting_range(study.freqs, fmin, fmax)
-plots.example_fits(study, fit, bins, method.inverse_transform)
 
-amplitude_names = fit["feature"].values[::4]  # the first of each band's four, such as "alpha_A"
-fitted_bands = [name.removesuffix("_A") for name in amplitude_names]
-band = "alpha" if "alpha" in fitted_bands else fitted_bands[0]
-say("The bands that are fitted: {names}.", names=", ".join(fitted_bands))
+bins = fitting_range(study.freqs, fmin, fmax)
+freqs = study.freqs[bins]
+fitted_bands = results.peak_bands(bands, freqs)
+draw_peaks = make_method("hopf_avg", freqs=study.freqs, **settings).inverse_transform
+plots.example_fits(study, fit, bins, draw_peaks)
 
 # %% [markdown]
-# ## Why is the baseline free?
+# So many can be tried because, for a given centre and width, the size and the baseline follow from
+# a linear regression. Here is that regression for the winning centre and width, in one band of the
+# median epoch.
+
+# %%
+median_epoch = np.argsort(fit["r2"].values)[fit.sizes["epoch"] // 2]
+parameters = fit["z"][0, median_epoch].to_series()
+shape = log_z(study.epochs["psd"][median_epoch].mean("channel").values[bins])
+example_band, (low, high) = list(fitted_bands.items())[len(fitted_bands) // 2]
+inside = (freqs >= low) & (freqs < high)
+
+centre = parameters[f"{example_band}_f0"]
+width = parameters[f"{example_band}_gamma"]
+peak = 1 / ((freqs[inside] - centre) ** 2 + width**2)
+lowest = [0, -np.inf if free_baseline else 0]  # of the size and of the baseline
+regression = lsq_linear(np.c_[peak, np.ones_like(peak)], shape[inside], (lowest, np.inf), "bvls")
+size, baseline = regression.x
+stored_height = parameters[f"{example_band}_A"] / width**2
+show_cross_check(f"The height of the {example_band} peak", size / width**2, stored_height)
+
+# %% [markdown]
+# ## Should the baseline be free?
 #
-# A z-scored spectrum is negative over about half its range. With $b \ge 0$ the curve cannot go
-# there.
+# A z-scored spectrum is negative over about half its range. Heiler keeps the baseline at or above
+# 0, so his curve cannot go there. We fit an even sample of the epochs in both ways.
 
 # %%
 stride = max(1, fit.sizes["epoch"] // 500)
 psd = study.epochs["psd"][::stride].values
-free_fit = method.set_params(free_baseline=True).encode(psd)
-bounded_fit = method.set_params(free_baseline=False).encode(psd)
-say(
-    "Mean R² is {free:.3f} with a free baseline, and {bounded:.3f} without.",
-    free=free_fit["r2"].values.mean(),
-    bounded=bounded_fit["r2"].values.mean(),
-)
+mean_r2 = {}
+for name, is_free in {"free": True, "bounded": False}.items():
+    method = make_method("hopf_avg", freqs=study.freqs, free_baseline=is_free, **settings)
+    mean_r2[name] = float(method.encode(psd)["r2"].mean())
+say("The mean R² is {free:.3f} with a free baseline, and {bounded:.3f} with Heiler's.", **mean_r2)
 
 # %% [markdown]
-# ## Do the parameters differ between classes?
+# ## Do the peaks move with a label?
 #
-# A dot is one recording's median. A band without a peak still gets one: its centre then sits at an
-# edge of the band, where it stands for a slope.
+# Of each band's four numbers, the centre is the easiest to read. A band without a peak still gets
+# one: its centre then sits at an edge of the band, where it stands for a slope.
 
 # %%
-plots.parameters_by_label(study, fit, None, task)
+centres = fit.sel(feature=fit["feature"].str.endswith("_f0"))
+plots.parameters_by_label(study, centres, None, task)
 
 # %% [markdown] tags=["needs-scalp"]
-# ## How does one band vary over the scalp?
+# ## Do they move over the scalp?
 
 # %% tags=["needs-scalp"]
 if study.wants("hopf_pc"):
-    plots.scalp_maps(per_channel, None, only=band)
+    plots.scalp_maps(per_channel.sel(feature=per_channel["feature"].str.endswith("_f0")), None)
+else:
+    say("This study does not fit the model to each channel (`hopf_pc`).")
 
 # %% [markdown]
 # ## What it shows
 
 # %% tags=["hide-input"]
 say(
-    "{size} parameters account for **{r2:.1%}** of the variance within the bands. The median "
-    "{band} peak is at {centre:.1f} Hz. This is the most flexible of the four models, and says "
-    "the least about mechanism.",
+    "{size} parameters account for **{r2:.1%}** of the variance within the bands ({bands}). The "
+    "median {band} peak is at {centre:.1f} Hz. This is the most flexible of the four models, and "
+    "says the least about mechanism.",
     size=fit.sizes["feature"],
     r2=float(fit["r2"].mean()),
-    band=band,
-    centre=np.median(fit["z"].sel(feature=f"{band}_f0")),
+    bands=", ".join(fitted_bands),
+    band=example_band,
+    centre=float(fit["z"].sel(feature=f"{example_band}_f0").median()),
 )
+
+# %% [markdown]
+# ## Things to try
+#
+# - Set `bands = {"slow": [1, 6], "main": [6, 14], "fast": [14, 45]}`. A rhythm that has slowed to
+#   7 Hz then stays in its band. Does the centre of that band tell the recordings apart better?
+# - Set `free_baseline = False`, as Heiler does. In which band does the fit fail?
 
 # %% [markdown]
 # ## References

@@ -15,10 +15,9 @@ device = "auto"  # "cpu" or "cuda"
 
 # %% tags=["hide-input"]
 import numpy as np
-import pandas as pd
 
 from eegdr_lib import fitting_range, get_model, log_z, own_bounds, plots, results
-from eegdr_lib.page import begin, say, show_sliders, show_table
+from eegdr_lib.page import begin, say, show_cross_check, show_model_parameters, show_sliders
 
 study = begin(study)
 
@@ -30,24 +29,25 @@ study = begin(study)
 #
 # $$ H_e = \frac{A a}{(s + a)^2}, \qquad H_i = \frac{B b}{(s + b)^2}. $$
 #
-# For small fluctuations, the sigmoid from potential back to firing rate is a slope $G$. Noise that
-# enters the pyramidal cells then comes out with the spectrum
+# For small fluctuations, the firing rate follows the potential with a slope $G$. Noise that enters
+# the pyramidal cells then comes out with the spectrum
 #
 # $$ P = \left| \frac{H_e}{1 - G^2 H_e\, (C_1 C_2 H_e - C_3 C_4 H_i)} \right|^2 , $$
 #
-# where $C_2 = 0.8\,C_1$ and $C_3 = C_4 = 0.25\,C_1$. The column is stable when all six roots of the
-# denominator have a negative real part. A peak is a pair of roots that only just do.
+# where the numbers of synaptic contacts are $C_1$, $C_2 = 0.8\,C_1$ and $C_3 = C_4 = 0.25\,C_1$.
+# The column is stable if every disturbance dies away. A peak in the spectrum is an oscillation that
+# only just does.
 
 # %%
 bounds = own_bounds("jansen_rit", bounds)
 model = get_model("jansen_rit", bounds)
-show_table(pd.DataFrame(model.parameters))
+show_model_parameters(model)
 
 # %% [markdown]
 # ## How well does it fit?
 #
-# We minimise the squared difference between log-z spectra (log power, z-scored over frequency),
-# among stable parameters. The model has one resonance, so look for a second peak in the residuals.
+# The fit compares shapes, as for the corticothalamic model. One column can ring at only one
+# frequency, so look for a second peak in the residuals.
 
 # %%
 settings = {"bounds": bounds, "fmin": fmin, "fmax": fmax, "optimiser": optimiser, "device": device}
@@ -61,65 +61,87 @@ plots.example_fits(study, fit, bins, lambda theta: log_z(model.spectrum(theta, f
 # %% [markdown]
 # ## What does each parameter do?
 #
-# Each panel varies one parameter of a typical fit, as far as the column stays stable. The rates `a`
-# and `b` move the peak. The other four mostly set how sharp it is, and `C1` and `G` do so in
-# exactly the same way.
+# Each panel varies one parameter of a typical fit, as far as the column stays stable. The contacts
+# and the firing slope act in exactly the same way: on the sliders, either can undo the other.
 
 # %%
 typical = results.typical_fit(fit, model)
-plots.parameter_sweeps(model, typical, freqs=study.freqs)
-
-# %% [markdown]
-# Move them yourself, several at once. The sliders start at that typical fit.
+plots.parameter_sweeps(model, typical, freqs=freqs)
 
 # %% tags=["hide-input"]
-show_sliders(model, typical, study.freqs)
+show_sliders(model, typical, freqs)
 
 # %% [markdown]
 # ## Six parameters, four numbers
 #
-# Log-z removes the overall size of the spectrum. What is left depends only on $a$, $b$,
-# $A\,G\,C_1$ and $B\,G\,C_1$. **$C_1$, $A$, $B$ and $G$ cannot be read one by one.** To see it,
-# double the contacts and halve both potentials:
+# The shape of the spectrum depends only on the two rates, and on two products: the *excitation*
+# $A\,G\,C_1$ and the *inhibition* $B\,G\,C_1$. **$C_1$, $A$, $B$ and $G$ cannot be read one by
+# one.** To see it, we draw the fit of the median epoch from these four numbers alone.
+
 
 # %%
-twin = typical * [2, 0.5, 0.5, 1, 1, 1]  # C1, A, B, a, b, G
-show_table(pd.DataFrame([typical, twin], columns=model.parameter_names))
-difference = log_z(model.spectrum(twin, freqs)) - log_z(model.spectrum(typical, freqs))
-gap = np.abs(difference).max()
-say("The two log-z spectra differ by at most {gap:.0e}, which is rounding error.", gap=gap)
+def four_numbers(theta):
+    """From parameters along the last axis."""
+    C1, A, B, a, b, G = np.moveaxis(theta.astype(float), -1, 0)
+    return {
+        "excitatory rate\n(a, in 1/s)": a,
+        "inhibitory rate\n(b, in 1/s)": b,
+        "excitation\n(A G C1, in 1/s)": A * G * C1,
+        "inhibition\n(B G C1, in 1/s)": B * G * C1,
+    }
+
+
+median_epoch = np.argsort(fit["r2"].values)[fit.sizes["epoch"] // 2]
+a, b, excitation, inhibition = four_numbers(fit["z"].values[0, median_epoch]).values()
+s = 2j * np.pi * freqs
+excite = excitation * a / (s + a) ** 2
+inhibit = inhibition * b / (s + b) ** 2
+model_power = np.abs(excite / (1 - excite * (0.8 * excite - 0.25**2 * inhibit))) ** 2
+
+power = study.epochs["psd"][median_epoch].mean("channel").values[bins]
+r2 = 1 - np.mean((log_z(power) - log_z(model_power)) ** 2)
+show_cross_check("With four numbers, this epoch's R²", r2, fit["r2"][median_epoch])
 
 # %% [markdown]
-# ## Do the parameters differ between classes?
+# ## Do the four numbers go with a label?
 #
-# A dot is one recording's median. Of these panels, only `a` and `b` have a meaning of their own,
-# and the chapter on identifiability says whether a spectrum pins even those down.
+# The chapter on identifiability says whether a spectrum pins even these down.
 
 # %%
-plots.parameters_by_label(study, fit, model, task)
+plots.values_by_label(study, four_numbers(fit["z"].values[0]), task)
 
 # %% [markdown] tags=["needs-scalp"]
 # ## How do they vary over the scalp?
-#
-# Here each channel is fitted on its own, and the maps show medians over epochs.
 
 # %% tags=["needs-scalp"]
 if study.wants("jr_pc"):
-    plots.scalp_maps(per_channel, model)
+    channels = per_channel["channel"].values
+    theta = per_channel["z"].values[0].reshape(fit.sizes["epoch"], len(channels), -1)
+    medians = {title: np.median(values, axis=0) for title, values in four_numbers(theta).items()}
+    plots.topomaps(medians, channels)
+else:
+    say("This study does not fit the model to each channel (`jr_pc`).")
 
 # %% [markdown]
 # ## What it shows
 
 # %% tags=["hide-input"]
-excitatory_rate, inhibitory_rate = fit["z"].sel(feature=["a", "b"]).median(["fold", "epoch"]).values
 say(
-    "One column accounts for **{r2:.1%}** of the variance of an averaged log spectrum, with four "
-    "effective numbers. Its median synaptic time constants are {fast:.0f} ms (excitatory) and "
-    "{slow:.0f} ms (inhibitory).",
+    "With four numbers, one column accounts for **{r2:.1%}** of the variance in a spectrum's "
+    "shape. The median time constant is {excitatory:.0f} ms for the excitatory synapse (1/a), and "
+    "{inhibitory:.0f} ms for the inhibitory one (1/b).",
     r2=float(fit["r2"].mean()),
-    fast=1000 / excitatory_rate,
-    slow=1000 / inhibitory_rate,
+    excitatory=1000 / float(fit["z"].sel(feature="a").median()),
+    inhibitory=1000 / float(fit["z"].sel(feature="b").median()),
 )
+
+# %% [markdown]
+# ## Things to try
+#
+# - Set `bounds = {"a": [90, 110], "b": [45, 55]}`, near the rates that Jansen and Rit chose. How
+#   much of the fit is left to excitation and inhibition?
+# - Set `fmin = 4`. Does the model find the alpha peak more often without the slowest waves?
+# - Set `optimiser = "lm"`, which goes straight downhill. Does it reach the same $R^2$?
 
 # %% [markdown]
 # ## References

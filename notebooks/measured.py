@@ -10,7 +10,7 @@ study = "study"  # the study folder
 bounds = {}  # bounds to change, such as {"t0": [0.07, 0.12]}
 fmin = 1.0  # Hz; limits for the fit, within the study's band
 fmax = 45.0
-posterior_passes = None  # to train the posterior, of 25,600 simulations each; None: see below
+posterior_passes = None  # to train the posterior's network; None: use the package's
 task = None  # the label to show parameters by; None: the first with classes
 device = "auto"  # "cpu" or "cuda"
 
@@ -31,18 +31,19 @@ from eegdr_lib import (
     plots,
     results,
 )
-from eegdr_lib.page import begin, say, show_table, warn
+from eegdr_lib.page import begin, say, show_cross_check, show_low_passed, show_table
 
 study = begin(study)
 fit_spectra = results.remembered(study, fit_spectra)  # for the next run of this chapter
 fit_measured = results.remembered(study, fit_measured)
 
 # %% [markdown]
-# ## Why a z-scored fit misleads
+# ## Why a fit of the shape misleads
 #
 # Z-scoring divides each log spectrum by its own spread, and dividing a logarithm is taking a root.
-# So the data are compared with the model *raised to a free power*, $P^{\,k}$. Only $k = 1$ is the
-# model. We take up to 400 held-out epochs, and draw their z-scored fits in decibels.
+# So a fit of the shape compares the data with the model *raised to a free power*, $P^{\,k}$. Only
+# $k = 1$ is the model. To see how far off that is, we fit the shapes of up to 400 epochs, and draw
+# the fits in decibels.
 
 # %%
 bins = fitting_range(study.freqs, fmin, fmax)
@@ -52,48 +53,51 @@ stride = math.ceil(len(held_out_epochs) / 400)
 sample = held_out_epochs[::stride]
 psd = study.epochs["psd"][sample].values.mean(axis=1, dtype=float)[:, bins]
 
+shape_model = get_model("ctm", own_bounds("ctm", bounds))
+shape_fit = fit_spectra(shape_model, psd, freqs, seed=study.seed, fmin=fmin, fmax=fmax)
 
+
+# %%
 def decibels(power):
     """From power as it is stored to decibels of `study.power_unit`."""
     return 10 * np.log10(1e12 * power)
 
 
+def without_level(spectra_db):
+    return spectra_db - spectra_db.mean(axis=1, keepdims=True)
+
+
+data_db = decibels(psd)
+shape_fit_db = without_level(decibels(shape_model.spectrum(shape_fit["theta"].values, freqs)))
+k = data_db.std(axis=1) / shape_fit_db.std(axis=1)
+
+tenth = len(psd) // 10
+panels = {}
+for rank, row in zip(["Low", "Median", "High"], np.argsort(k)[[tenth, len(k) // 2, -1 - tenth]]):
+    level = data_db[row].mean()
+    panels[f"{rank}: k = {k[row]:.2f}"] = {
+        "data": data_db[row],
+        "the model": level + shape_fit_db[row],
+        "the model to the power k": level + k[row] * shape_fit_db[row],
+    }
+plots.curves(freqs, panels, "Frequency (Hz)", "Power (dB)")
+
+# %% [markdown]
+# From here on, $R^2$ is the share of a spectrum's variance *in decibels* that a curve explains,
+# once it has been shifted to the right level. Below 0, a flat line would do better.
+
+
+# %%
 def r2_in_decibels(fitted_db):
     return 1 - np.var(data_db - fitted_db, axis=1) / np.var(data_db, axis=1)
 
 
-def share_on_bound(theta, limits):
-    position = (theta - limits[:, 0]) / np.ptp(limits, axis=1)
-    return np.mean((position < 0.01) | (position > 0.99))
-
-
-data_db = decibels(psd)
-z_scored_fit = fit_spectra("ctm", psd, freqs, seed=study.seed)
-z_scored_db = decibels(get_model("ctm").spectrum(z_scored_fit["theta"].values, freqs))
-z_scored_db += np.mean(data_db - z_scored_db, axis=1, keepdims=True)  # the best gain
-k = data_db.std(axis=1) / z_scored_db.std(axis=1)
-
-# %% tags=["hide-input"]
-tenth = len(psd) // 10
-low_median_high = np.argsort(k)[[tenth, len(psd) // 2, -1 - tenth]]
-panels = {}
-for epoch in low_median_high:
-    curve = z_scored_db[epoch]
-    level = curve.mean()
-    panels[f"Epoch {sample[epoch]}: k = {k[epoch]:.2f}"] = {
-        "data": data_db[epoch],
-        "the model": curve,
-        "the model to the power k": level + k[epoch] * (curve - level),
-    }
-plots.curves(freqs, panels, "Frequency (Hz)", "Power (dB)")
 say(
-    "In this cohort the median *k* is **{k:.2f}**. The fits have a median R² of {shape:.2f} when "
-    "z-scored, and of **{drawn:.2f}** in decibels. Of their parameters, {stuck:.0%} are within 1% "
-    "of a bound.",
+    "The median *k* is **{k:.2f}**. These fits have a median R² of {shape:.2f} for the shape, and "
+    "of **{drawn:.2f}** in decibels.",
     k=np.median(k),
-    shape=float(z_scored_fit["r2"].median()),
-    drawn=np.median(r2_in_decibels(z_scored_db)),
-    stuck=share_on_bound(z_scored_fit["theta"].values, get_model("ctm").bounds),
+    shape=float(shape_fit["r2"].median()),
+    drawn=np.median(r2_in_decibels(shape_fit_db)),
 )
 
 # %% [markdown]
@@ -111,61 +115,49 @@ say(
 # \end{aligned}
 # $$
 #
-# `ctm_map` finds the most probable of these 14 numbers for $\log S$. Its loss is Student's t with
-# four degrees of freedom, so that a narrow line does not steer it. A weak Gaussian prior keeps
-# parameters that the spectrum does not determine off their bounds, and the delay is held to the 60
-# to 140 ms that a thalamus can have. The latent is the eight brain parameters alone.
+# Here $P$ is the brain's spectrum and $M$ that of muscle. $LP$ is the low-pass filter, which cuts
+# above its *corner*, the more steeply the higher its *order*. $HP$ is the high-pass filter.
+#
+# The **best fit** (`ctm_map`) is the most probable set of all 14 numbers. It gives little weight to
+# single frequencies that are far off, so that a narrow line does not steer it. It leans a little
+# towards the middle of each range, which keeps a parameter off its limits where the spectrum says
+# nothing about it. By default the delay is held to the 60 to 140 ms that a thalamus can have. Only
+# the eight brain parameters are compared with other methods.
 
 # %% tags=["first-page"]
-bounds = {"t0": (0.06, 0.14)} | own_bounds("ctm", bounds)
-model = get_model("ctm", bounds)
+measured_bounds = {"t0": (0.06, 0.14)} | own_bounds("ctm", bounds)
+model = get_model("ctm", measured_bounds)
 
 # %%
-fit = fit_measured(model, psd, freqs)
+fit = fit_measured(model, psd, freqs, fmin=fmin, fmax=fmax)
+fitted_db = decibels(fit["fitted"].values)
+show_cross_check("The best fit's mean R²", r2_in_decibels(fitted_db).mean(), fit["r2"].mean())
 
 worst_first = np.argsort(fit["r2"].values)
-ranks = {
-    "Good": 9 * len(psd) // 10,
-    "Median": len(psd) // 2,
-    "Poor": len(psd) // 10,
-    "Third worst": 2,
-    "Second worst": 1,
-    "Worst": 0,
-}
-examples = {title: worst_first[min(rank, len(psd) - 1)] for title, rank in ranks.items()}
+examples = {"Best": worst_first[-1], "Median": worst_first[len(psd) // 2], "Worst": worst_first[0]}
 plots.measured_fits(fit, psd, examples, unit=study.power_unit)
 
 # %% [markdown]
-# The fit is brain, muscle and floor added up, and then filtered: where the dashed curve parts from
-# it, a filter is at work. What the model lacks shows in the mean residual. One that stays near 0 dB
-# is noise; a hump is something that most spectra have and the model cannot draw.
+# The fit is brain, muscle and noise floor added up, and then filtered: where the dashed curve parts
+# from it, a filter is at work. What the model lacks shows in the mean residual below. A hump is
+# something that most spectra have and the model cannot draw.
 
-# %% tags=["hide-input"]
-residuals = {
-    "z-scored fit": data_db - z_scored_db,
-    "measured fit": data_db - decibels(fit["fitted"].values),
-}
-panels = {}
-for name, residual in residuals.items():
-    lower, upper = np.percentile(residual, [25, 75], axis=0)
-    panels[name] = {"": [residual.mean(axis=0), lower, upper]}
-figure = plots.curves(freqs, panels, "Frequency (Hz)", "Data − fit (dB): mean, quartiles")
-for axis in figure.axes:
-    axis.axhline(0, color="black", linewidth=0.8)
+# %%
+residual_db = data_db - fitted_db
+mean_and_quartiles = [residual_db.mean(axis=0), *np.percentile(residual_db, [25, 75], axis=0)]
+panels = {"Mean, and middle half of the epochs": {"": mean_and_quartiles}}
+figure = plots.curves(freqs, panels, "Frequency (Hz)", "Data − fit (dB)")
+zero_line = figure.axes[0].axhline(0, color="black", linewidth=0.8)
 
 # %% [markdown]
 # ## Is that a good fit?
 #
-# All EEG spectra look alike, so a high R² is cheap. The training subjects' mean spectrum shows what
-# one number, the level, gets. PCA of their log spectra gets 13 components and the level: as many
-# numbers as the measured fit has in all. specparam {cite:p}`donoghue2020` uses up to 14 too.
-
+# All EEG spectra look alike, so a high $R^2$ is cheap. Other people's mean spectrum shows what one
+# number, the level, gets. Principal component analysis (PCA) of their spectra gets the level and up
+# to 13 components: as many numbers as the best fit has in all. specparam {cite:p}`donoghue2020`,
+# which draws peaks on a falling line, uses up to 14 too.
 
 # %%
-def without_level(spectra_db):
-    return spectra_db - spectra_db.mean(axis=1, keepdims=True)
-
-
 mean_spectrum_db = np.empty_like(psd)
 pca_db = np.empty_like(psd)
 for held_out in study.held_out:
@@ -174,23 +166,21 @@ for held_out in study.held_out:
     stride = math.ceil(len(training_epochs) / 5000)
     training_psd = study.epochs["psd"][training_epochs[::stride]].values.mean(axis=1)
     training_db = without_level(decibels(training_psd[:, bins]))
-    n_components = min(13, *training_db.shape)
-    pca = PCA(n_components, svd_solver="full").fit(training_db)
+    pca = PCA(min(13, *training_db.shape), svd_solver="full").fit(training_db)
 
     in_fold = held_out[sample]
-    held_out_db = without_level(decibels(psd[in_fold]))
-    weights = (held_out_db - pca.mean_) @ pca.components_.T
+    weights = (without_level(data_db[in_fold]) - pca.mean_) @ pca.components_.T
     mean_spectrum_db[in_fold] = pca.mean_
     pca_db[in_fold] = pca.mean_ + weights @ pca.components_
 
-# %% tags=["hide-input"]
-specparam_fit = results.remembered(study, make_method("specparam_avg", freqs=freqs).encode)(psd)
-compared = [  # name, how many numbers it uses, R² of each epoch
-    ("the mean spectrum", 1, r2_in_decibels(mean_spectrum_db)),
-    ("z-scored fit", 9, r2_in_decibels(z_scored_db)),
-    ("measured fit", 14, fit["r2"].values),
-    ("specparam", 14, specparam_fit["r2"].values),
-    ("PCA", 14, r2_in_decibels(pca_db)),
+# %%
+fit_specparam = results.remembered(study, make_method("specparam_avg", freqs=freqs).encode)
+compared = [  # the name, how many numbers it uses, and the R² of each epoch
+    ("mean spectrum", 1, r2_in_decibels(mean_spectrum_db)),
+    ("corticothalamic, shape", 9, r2_in_decibels(shape_fit_db)),
+    ("corticothalamic, best fit", 14, r2_in_decibels(fitted_db)),
+    ("specparam", 14, fit_specparam(psd)["r2"].values),
+    ("PCA", 1 + pca.n_components_, r2_in_decibels(pca_db)),
 ]
 rows = [(name, size, r2.mean(), np.median(r2), np.percentile(r2, 5)) for name, size, r2 in compared]
 table = pd.DataFrame(rows, columns=["fit", "numbers", "mean R²", "median", "5th percentile"])
@@ -199,80 +189,54 @@ show_table(table)
 # %% [markdown]
 # ## What else could the parameters be?
 #
-# Many brains give nearly the same spectrum. `ctm_npe` does not pick one: a network learns each
-# parameter's posterior from simulated spectra, with random measurement terms, estimation noise,
-# slow artefacts, narrow lines, and a smooth random error for what the model lacks. The latent is
-# the posterior mean. No recording goes into the training, so eegdr comes with a trained network. It
-# has seen bands, resolutions and amounts of averaging of all kinds. With other `bounds`, with
-# `posterior_passes`, or for a band that starts above 4 Hz or ends below 18 Hz, a network is trained
-# here instead, once for all your studies.
+# Many brains give nearly the same spectrum. The **posterior** (`ctm_npe`) does not pick one. It
+# says how probable each value of a parameter is, given the spectrum, and reports the mean. A neural
+# network has learned this from simulated spectra, with random muscle, filters, noise and artefacts,
+# and with a smooth random error for what the model lacks. No recording goes into that training, so
+# eegdr comes with the network. With other `bounds`, with `posterior_passes`, or for a band that
+# starts above 4 Hz or ends below 18 Hz, one is trained here instead, once for all your studies.
 #
-# Both methods give 90% intervals, which the chapter on identifiability tests. They flag a spectrum
-# that fits worse than 199 in 200 simulations do, that has 30% of its variance left beyond the
-# noise, or whose muscle, noise or filters are out of range.
+# Both ways give 90% intervals, which the chapter on identifiability tests. Both *flag* a spectrum
+# that the model cannot explain: one that fits worse than 199 in 200 simulations do, that has 30% of
+# its variance left beyond the noise, or whose muscle, noise or filters are out of range. Now we fit
+# all epochs.
 
 # %% tags=["first-page"]
-settings = {"bounds": bounds, "fmin": fmin, "fmax": fmax}
+settings = {"bounds": measured_bounds, "fmin": fmin, "fmax": fmax}
 training = {"passes": posterior_passes, "device": device}
-stores = {"ctm_map_avg": study.extract("ctm_map_avg", **settings)}
+fits = {"ctm_map_avg": study.extract("ctm_map_avg", **settings)}
 if study.wants("ctm_map_pc"):
-    stores["ctm_map_pc"] = study.extract("ctm_map_pc", **settings)
-for name in ("ctm_npe_avg", "ctm_npe_pc"):
-    if study.wants(name):
-        stores[name] = study.extract(name, **settings, **training)
-
-# %% tags=["hide-input"]
-if "ctm_npe_avg" in stores:
-    curves = make_method("ctm_npe_avg", freqs=study.freqs, **settings, **training).curves()
-    plots.training_curves({"The posterior's network, on simulated spectra": curves}, loss="Loss")
-summary = {
-    name: {
-        "mean R²": float(store["r2"].mean()),
-        "median R²": float(store["r2"].median()),
-        "% on a bound": 100 * share_on_bound(store["z"].values.reshape(-1, 8), model.bounds),
-        "% flagged": 100 * (1 - float(store["explained"].mean())),
-    }
-    for name, store in stores.items()
-}
-show_table(pd.DataFrame(summary).T.rename_axis("method"))
-
-# %% [markdown]
-# The posterior mean is no best fit, so the curve that it draws may be further from the data. A dot
-# below is one recording's median.
+    fits["ctm_map_pc"] = study.extract("ctm_map_pc", **settings)
+for method in ("ctm_npe_avg", "ctm_npe_pc"):
+    if study.wants(method):
+        fits[method] = study.extract(method, **settings, **training)
 
 # %%
-plots.parameters_by_label(study, stores.get("ctm_npe_avg", stores["ctm_map_avg"]), model, task)
+quality = results.fit_quality(fits, model)
+show_table(quality)
+if posterior_passes and "ctm_npe_avg" in fits:
+    curves = make_method("ctm_npe_avg", freqs=study.freqs, **settings, **training).curves()
+    plots.training_curves({"The posterior's network, on simulated spectra": curves}, loss="Loss")
+
+# %% [markdown]
+# The posterior's mean is no best fit, so the curve that it draws may be further from the data.
+
+# %%
+shown_method = "ctm_npe_avg" if "ctm_npe_avg" in fits else "ctm_map_avg"
+figure = plots.parameters_by_label(study, fits[shown_method], model, task)
+title = figure.suptitle(plots.method_title(shown_method))
 
 # %% [markdown]
 # ## Did the recorder cut into the band?
 #
-# We count a recording if its fitted low-pass has a median corner inside the band and a median order
-# of 4 or more. A gentler slope cannot be told from the brain's own. A filter that goes with a label
-# can give a score with no brain in it.
+# If one group was recorded through another filter, a classifier can tell the groups apart with no
+# help from the brain. We count a recording if its fitted low-pass has a corner inside the band and
+# an order of 4 or more. A gentler slope cannot be told from the brain's own.
 
 # %%
-# Renamed, so that the index does not clash with a task called `condition`.
-recording_keys = [study.labels[name].rename(f"{name}_key") for name in ("recording", "condition")]
-terms = stores["ctm_map_avg"]["measurement"].to_pandas().groupby(recording_keys).median()
-filtered = terms[(terms["corner"] < min(45, freqs[-1])) & (terms["order"] >= 4)]
-
-# %% tags=["hide-input"]
-if len(filtered):
-    warn(
-        "**{n} of {total} recordings seem low-passed in the band**, at a median of {hz:.0f} Hz.",
-        n=len(filtered),
-        total=len(terms),
-        hz=filtered["corner"].median(),
-    )
-    labels = study.labels.groupby(recording_keys).first()
-    shown = filtered[["corner", "order"]].set_axis(["corner (Hz)", "filter order"], axis=1)
-    shown = shown.join(labels[list(study.tasks)]).droplevel(1).rename_axis("recording")
-    show_table(shown, max_rows=8)
-else:
-    say("No fit shows a steep low-pass inside the band.")
-for note in study.epochs.attrs.get("notes", []):
-    if "states a low-pass" in note:
-        warn("{note}", note=note)
+terms = results.recording_terms(study, fits["ctm_map_avg"])
+is_filtered = (terms["corner"] < min(45, freqs[-1])) & (terms["order"] >= 4)
+show_low_passed(study, terms[is_filtered])
 
 # %% [markdown]
 # ## What it shows
@@ -280,15 +244,22 @@ for note in study.epochs.attrs.get("notes", []):
 # %% tags=["hide-input"]
 mean_r2 = table.set_index("fit")["mean R²"]
 say(
-    "In decibels, the measured fit has a mean R² of **{measured:.2f}**, where the z-scored fit has "
-    "{shapes:.2f}, the mean spectrum {mean:.2f}, and PCA with as many numbers {pca:.2f}. The model "
-    "cannot explain {flagged:.1f}% of the averaged spectra.",
-    measured=mean_r2["measured fit"],
-    shapes=mean_r2["z-scored fit"],
-    mean=mean_r2["the mean spectrum"],
+    "In decibels, the best fit has a mean R² of **{measured:.2f}**, where the fit of the shape has "
+    "{shape:.2f}, the mean spectrum {mean:.2f}, and PCA {pca:.2f}. The model cannot explain "
+    "{flagged:.1f}% of the averaged spectra.",
+    measured=mean_r2["corticothalamic, best fit"],
+    shape=mean_r2["corticothalamic, shape"],
+    mean=mean_r2["mean spectrum"],
     pca=mean_r2["PCA"],
-    flagged=summary["ctm_map_avg"]["% flagged"],
+    flagged=quality.at["ctm_map_avg", "% flagged"],
 )
+
+# %% [markdown]
+# ## Things to try
+#
+# - Set `fmax = 30`. Do the brain's parameters stay where they were when most of the muscle is left
+#   out? They should, if the muscle term does its job.
+# - Set `fmin = 3`, which leaves out most of what eyes and sweat add. Are fewer spectra flagged?
 
 # %% [markdown]
 # ## References

@@ -1,44 +1,47 @@
 # %% [markdown]
 # # Speed
 #
-# {cite:t}`heiler2025` reports 6.3 s for one corticothalamic fit. TUH Abnormal has 1.12 million
-# channel spectra, which at that rate is 80 days. How much faster is this library, and does it fit
+# {cite:t}`heiler2025` reports 6.3 s for one corticothalamic fit. The corpus TUH Abnormal has 1.12
+# million spectra, which at that rate is 80 days. How much faster is this library, and does it fit
 # as well? This page measures both on your machine. Run it while nothing else is running.
 
 # %% tags=["parameters"]
 study = "study"  # the study folder
 baseline_spectra = None  # how many the slow baselines fit; None: 20 if quick, 150 if full
+raced_spectra = 2000  # the most that eegdr fits at once
 
 # %% tags=["hide-input"]
 import math
 from functools import partial
 
-from eegdr_lib import evaluation, fit_measured, fit_spectra, make_method, plots
-from eegdr_lib.page import begin, say, show_table
+from eegdr_lib import InputError, evaluation, fit_measured, fit_spectra, make_method, plots
+from eegdr_lib.page import begin, say, show_race
 
 study = begin(study)
 
 # %% [markdown]
 # ## Where the speed comes from
 #
-# - **A cheaper loss.** Of the corticothalamic model's 441 modes, the 25 longest are enough, and
-#   they have only six wavelengths. The loss is compiled in single precision, with its own logarithm
-#   and sine so that it vectorises, and it tests stability in the same pass. Each result is then
-#   confirmed in double precision.
-# - **A better start.** The search begins at a near one of 30,000 tabulated spectra.
-# - **No Python per fit.** Both optimisers are compiled whole. Levenberg-Marquardt has the model's
+# - **A cheaper loss.** Of the corticothalamic model's 441 standing waves, the 25 longest are
+#   enough, and they have only six wavelengths. The loss is compiled to machine code in single
+#   precision, and tests stability as it goes. Each result is then confirmed in double precision.
+# - **A better start.** The search begins at a near one of 30,000 spectra that are computed once.
+# - **No Python for each fit.** Both searches are compiled whole. Least squares has the model's
 #   exact derivatives, and slides along the edge of stability, where most best fits lie.
 #
 # ## The race
 #
-# The baselines are the fits as one would first write them: pycma from the middle of the box, with a
-# tolerance of 0.0001 and at most 600 iterations, on a NumPy loss that also refuses unstable
-# parameters. `ctm_cma_vs_compiled` gives pycma our loss, to show what the compiled search and the
-# start add. `ctm_lm_vs_scipy` is harder still: SciPy's `least_squares` gets our loss and our start.
-# `specparam` {cite:p}`donoghue2020` fits another model, and `ctm_map` six more numbers with
-# intervals and an R² in decibels, so there only the rates compare.
+# Each *baseline* does the same job with standard tools.
 #
-# Each side has one core, and a warm-up call that compiles code and builds tables.
+# - **pycma** is the fit as one would first write it: from the middle of each parameter's range,
+#   with a tolerance of 0.0001 and at most 600 steps, on a loss in NumPy that refuses unstable sets.
+# - **pycma on our loss** shows what the compiled search and the better start add.
+# - **SciPy's** `least_squares` is harder to beat, as it gets both our loss and our start.
+# - **specparam** {cite:p}`donoghue2020` fits another model, so only the speeds compare. That holds
+#   for our measured fit too, which has six more numbers and an $R^2$ in decibels.
+#
+# The model is the corticothalamic one, unless another is named. Each side has one core, and a first
+# call that is not timed.
 
 
 # %%
@@ -74,50 +77,51 @@ cases = {  # name: (ours, the baseline)
     "hopf": (our_hopf, baseline_fit("hopf")),
     "specparam": (lm, specparam),
 }
-stride = math.ceil(study.epochs.sizes["epoch"] / 2000)
+
+# %%
+if raced_spectra < 1:
+    raise InputError(f"raced_spectra must be 1 or more, got {raced_spectra}.")
+stride = math.ceil(study.epochs.sizes["epoch"] / raced_spectra)
 psd = study.epochs["psd"][::stride].values.mean(axis=1, dtype=float)
 n_baseline = baseline_spectra or study.by_profile(quick=20, full=150)
 table = evaluation.race(cases, psd, n_baseline)
 study.save_table("speed", table)
-
-headings = {"case": "method", "ours_per_s": "eegdr", "baseline_per_s": "baseline"}
-rates = table.rename(columns=headings).melt(id_vars="method", value_vars=["eegdr", "baseline"])
-rates["title"] = "Spectra per second on one core"
-axis = plots.dots(rates, list(cases), panel="title", pair="variable").axes[0]
-axis.set_xscale("log")
-axis.xaxis.set_major_formatter("{x:g}")
+plots.race_rates(table)
 
 # %% [markdown]
-# Speed would be worth nothing if it came from stopping early. Both R² columns are means over the
-# same spectra, those that the baseline fitted. A fit that ends unstable counts with its penalty, so
+# Speed would be worth nothing if it came from stopping early. So the table has each side's mean
+# $R^2$ too, over the same spectra. A baseline's fit that ends unstable counts with its penalty, so
 # a single one can pull a mean far below 0.
 
 # %% tags=["hide-input"]
-shown = table.rename(columns=lambda name: name.replace("_per_s", " /s").replace("_r2", " R²"))
-show_table(shown, digits=4)
+say("eegdr fitted {n:,} spectra, and each baseline {k:,}.", n=len(psd), k=min(n_baseline, len(psd)))
+show_race(table)
 
 # %% [markdown]
 # ## What it shows
 
-# %% tags=["hide-input"]
+# %%
 by_case = table.set_index("case")
 not_comparable = ["specparam", "ctm_map", "ctm_map_vs_specparam"]  # another model or loss
 baseline_lead = (by_case["baseline_r2"] - by_case["ours_r2"]).drop(not_comparable)
+
+# %% tags=["hide-input"]
 say(
-    "Here, our CMA-ES is **{cma:,.0f} times** as fast as pycma, and Levenberg-Marquardt "
-    "**{lm:,.0f} times** ({scipy:,.0f} times SciPy). The measured fit is **{map:,.0f} times** as "
-    "fast, and {spec:,.0f} times specparam. "
-    "At Levenberg-Marquardt's rate, 1.12 million such spectra would take one core "
-    "{minutes:.1f} minutes. No baseline that fits the same model to the same loss has a mean R² "
-    "more than {gap:.3f} above ours.",
+    "Here, our CMA-ES is **{cma:,.0f} times** as fast as pycma, and least squares **{lm:,.0f} "
+    "times**. At that rate, 1.12 million such spectra would take one core {minutes:.1f} minutes. "
+    "No baseline that fits the same model to the same loss has a mean R² more than {gap:.3f} above "
+    "ours.",
     cma=by_case.loc["ctm_cma", "ratio"],
     lm=by_case.loc["ctm_lm", "ratio"],
-    scipy=by_case.loc["ctm_lm_vs_scipy", "ratio"],
-    map=by_case.loc["ctm_map", "ratio"],
-    spec=by_case.loc["ctm_map_vs_specparam", "ratio"],
     minutes=1.12e6 / by_case.loc["ctm_lm", "ours_per_s"] / 60,
     gap=max(0, baseline_lead.max()),
 )
+
+# %% [markdown]
+# ## Things to try
+#
+# - Set `raced_spectra = 5`. How much of the lead is left when there is little to fit at once?
+# - Set `baseline_spectra = 1`. How much do the ratios depend on which spectra the baselines get?
 
 # %% [markdown]
 # ## References

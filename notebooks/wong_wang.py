@@ -1,9 +1,9 @@
 # %% [markdown]
 # # The Wong-Wang model
 #
-# How far does a model get that cannot oscillate? The mean field of {cite:t}`wong2006`, reduced to
-# one population by {cite:t}`deco2013`, was made for slow activity. It is this book's floor: what
-# the fall of power with frequency is worth on its own.
+# How far does a model get that cannot oscillate? That of {cite:t}`wong2006`, reduced to one
+# population of neurons by {cite:t}`deco2013`, was made for slow activity. It shows what the fall of
+# power with frequency is worth on its own.
 
 # %% tags=["parameters"]
 study = "study"  # the study folder
@@ -17,10 +17,16 @@ device = "auto"  # "cpu" or "cuda"
 
 # %% tags=["hide-input"]
 import numpy as np
-import pandas as pd
 
 from eegdr_lib import fitting_range, get_model, log_z, own_bounds, plots, results
-from eegdr_lib.page import begin, parse_switch, say, show_sliders, show_table
+from eegdr_lib.page import (
+    begin,
+    parse_switch,
+    say,
+    show_cross_check,
+    show_model_parameters,
+    show_sliders,
+)
 
 study = begin(study)
 
@@ -35,8 +41,8 @@ study = begin(study)
 # $$ H(x) = \frac{a x - b}{1 - e^{-d\,(a x - b)}}, $$
 #
 # with $a$ = 270 /nC, $b$ = 108 Hz, $d$ = 0.154 s, and white noise $\xi$. Started at $S = 0$, it
-# settles at a fixed point, to which small disturbances return at some rate $\lambda$. So its
-# spectrum is a Lorentzian centred on 0 Hz:
+# comes to rest at a level to which small disturbances return at some rate $\lambda$. So its
+# spectrum is flat up to a *knee* at $\lambda / 2\pi$ Hz, and falls from there:
 #
 # $$ P = \frac{\sigma^2}{\lambda^2 + \omega^2}. $$
 
@@ -44,12 +50,11 @@ study = begin(study)
 bounds = own_bounds("wong_wang", bounds)
 model_name = "wong_wang_euler" if parse_switch("euler", euler) else "wong_wang"
 model = get_model(model_name, bounds)
-show_table(pd.DataFrame(model.parameters))
+show_model_parameters(model)
 
 # %% [markdown]
 # ## How well does it fit?
 #
-# We minimise the squared difference between log-z spectra (log power, z-scored over frequency).
 # The model has no alpha peak to offer, so any peak in the data stays in the residual.
 
 # %%
@@ -62,74 +67,93 @@ freqs = study.freqs[bins]
 plots.example_fits(study, fit, bins, lambda theta: log_z(model.spectrum(theta, freqs)))
 
 # %% [markdown]
-# ## What does each parameter do?
+# ## Five parameters, one number
 #
-# The first four act only through $\lambda$, which moves the knee of the curve. The noise `sigma`
-# scales the whole spectrum, and log-z removes that. **Five parameters carry one number.**
-
-# %%
-typical = results.typical_fit(fit)
-plots.parameter_sweeps(model, typical, freqs=study.freqs)
-
-# %% [markdown]
-# Move them yourself, several at once. The sliders start at that typical fit.
+# Four of the parameters only move the knee. The fifth, the noise, scales the whole spectrum, which
+# leaves its shape as it is. Try to make any other change with the sliders.
 
 # %% tags=["hide-input"]
-show_sliders(model, typical, study.freqs)
+show_sliders(get_model("wong_wang", bounds), results.typical_fit(fit), freqs)
+
+# %% [markdown]
+# So **no parameter can be read on its own**, and the knee alone gives the whole fit. Here it does
+# so for the median epoch.
+
+
+# %%
+def knee(theta):
+    """In Hz, from parameters along the last axis."""
+    return model.decay_rate(theta.astype(float))[..., 0] / (2 * np.pi)
+
+
+knees = knee(fit["z"].values[0])
+median_epoch = np.argsort(fit["r2"].values)[len(knees) // 2]
+model_power = 1 / (knees[median_epoch] ** 2 + freqs**2)
+
+power = study.epochs["psd"][median_epoch].mean("channel").values[bins]
+r2 = 1 - np.mean((log_z(power) - log_z(model_power)) ** 2)
+if model_name == "wong_wang":  # a simulation has noise of its own, and so another R²
+    show_cross_check("With the knee alone, this epoch's R²", r2, fit["r2"][median_epoch])
 
 # %% [markdown]
 # ## Is the formula as good as a simulation?
 #
-# {cite:t}`heiler2025` simulates each candidate for the length of an epoch. For three fitted
-# parameter sets, that gives the formula's curve and the noise of a short estimate on top.
+# {cite:t}`heiler2025` simulates each candidate for 10 s. That should give the formula's curve, with
+# the noise of a short recording on top. The two can part where the knee is near 0 Hz, since
+# disturbances then die away too slowly to stay small.
 
 # %%
-theta = fit["z"].values[0]
-decay = model.decay_rate(theta)[:, 0]
-slowest_first = np.argsort(decay)
-tenth = len(decay) // 10
-examples = {
-    "Slow": slowest_first[tenth],
-    "Median": slowest_first[len(decay) // 2],
-    "Fast": slowest_first[-1 - tenth],
-}
-
 simulation = get_model("wong_wang_euler")
-formula = get_model("wong_wang")
+tenth = len(knees) // 10
+low_median_high = np.argsort(knees)[[tenth, len(knees) // 2, -1 - tenth]]
 panels = {}
-for title, epoch in examples.items():
-    panels[f"{title}: λ = {decay[epoch]:.0f} /s"] = {
-        "simulation": log_z(simulation.spectrum(theta[epoch], freqs)),
-        "formula": log_z(formula.spectrum(theta[epoch], freqs)),
+for rank, epoch in zip(["Low", "Median", "High"], low_median_high):
+    panels[f"{rank} knee: {knees[epoch]:.1f} Hz"] = {
+        "simulation": log_z(simulation.spectrum(fit["z"].values[0, epoch], freqs)),
+        "formula": log_z(1 / (knees[epoch] ** 2 + freqs**2)),
     }
 plots.curves(freqs, panels, "Frequency (Hz)", "Log power (z)")
 
 # %% [markdown]
-# ## Do the parameters differ between classes?
+# ## Does the knee go with a label?
 #
-# A dot is one recording's median. A difference here means a difference in $\lambda$, and nothing
-# about the parameter in whose panel it shows.
+# A lower knee means that more of the power is in slow waves.
 
 # %%
-plots.parameters_by_label(study, fit, model, task)
+plots.values_by_label(study, {"knee (Hz)": knees}, task)
 
 # %% [markdown] tags=["needs-scalp"]
-# ## How do they vary over the scalp?
+# ## How does it vary over the scalp?
 
 # %% tags=["needs-scalp"]
 if study.wants("wong_wang_pc"):
-    plots.scalp_maps(per_channel, model)
+    channels = per_channel["channel"].values
+    theta = per_channel["z"].values[0].reshape(len(knees), len(channels), -1)
+    medians = {
+        "knee (Hz)": np.median(knee(theta), axis=0),
+        "quality of the fit (R²)": np.median(per_channel["r2"], axis=0),
+    }
+    plots.topomaps(medians, channels)
+else:
+    say("This study does not fit the model to each channel (`wong_wang_pc`).")
 
 # %% [markdown]
 # ## What it shows
 
 # %% tags=["hide-input"]
 say(
-    "One number, a knee at a median of {knee:.1f} Hz, accounts for **{r2:.1%}** of the variance of "
-    "an averaged log spectrum. Judge the other models' R² by how far they rise above this.",
+    "One number, a knee at a median of {knee:.1f} Hz, accounts for **{r2:.1%}** of the variance in "
+    "a spectrum's shape. Judge the other models' R² by how far they rise above this.",
     r2=float(fit["r2"].mean()),
-    knee=np.median(decay) / (2 * np.pi),
+    knee=np.median(knees),
 )
+
+# %% [markdown]
+# ## Things to try
+#
+# - Set `fmax = 20`. The alpha peak is then a larger part of the spectrum. How far does $R^2$ fall?
+# - Set `bounds = {"tau_s": [0.099, 0.101], "gamma": [0.64, 0.65]}`, which all but fixes two of the
+#   five parameters. Does the fit get any worse?
 
 # %% [markdown]
 # ## References

@@ -5,7 +5,10 @@ import lazy_loader
 _PUBLIC = {
     "basic": ["curves", "spectra", "scatter", "traces", "matrices", "topomaps", "histograms"],
     "fits": ["example_fits", "measured_fits", "parameter_sweeps", "parameters_by_label",
-             "scalp_maps", "scatter_pairs", "training_curves"],
+             "scalp_maps", "scatter_pairs", "training_curves", "values_by_label"],
+    "parameter_names": ["parameter_title"],
+    "companion_names": ["companion_title"],
+    "racing": ["race_rates"],
     "groups": ["effects", "effect_maps", "stability_space", "time_course"],
     "benchmark": ["dots", "leaderboard", "quality_dots", "variance_profiles", "similarity_matrices",
                 "verdict"],

@@ -4,6 +4,7 @@ They know nothing of studies or models. Each takes a mapping from a panel's titl
 shows. Where a panel shows several things, that is again a mapping, keyed by their legend labels.
 """
 
+import textwrap
 from collections.abc import Mapping, Sequence
 
 import mne
@@ -33,6 +34,7 @@ Groups = Mapping[str, Mapping]
 _MARKERS = "os^Dv"
 _CYCLE_COLOURS = 7  # as in book.mplstyle
 _MAX_LEGEND_ENTRIES = 20
+_LETTERS_OVER_A_PANEL = 20  # of four in a row
 _UV_PER_V = 1e6
 _DEVIATIONS_BETWEEN_TRACES = 6
 _HEAD_SPHERE = (0, 0.015, 0, 0.1)  # centre and radius, in metres
@@ -214,7 +216,8 @@ def topomaps(
     -------
     Figure
     """
-    figure, axes = panels(len(maps), 3, 1.9, fig)
+    columns = 2 if len(maps) == 4 else 3  # so that no map is alone in its row
+    figure, axes = panels(len(maps), columns, 2.0, fig)
     for axis, (title, values) in zip(axes, maps.items()):
         draw_topomap(axis, title, values, channels, options)
     return figure
@@ -261,12 +264,12 @@ def histograms(values: Arrays, classes: np.ndarray, label: str, fig: Canvas = No
     -------
     Figure
     """
-    figure, axes = panels(len(values), 4, 1.8, fig)
+    figure, axes = panels(len(values), 4, 2.0, fig)
     for axis, (title, samples) in zip(axes, values.items()):
         low, high = np.percentile(samples, [1, 99])
         edges = np.histogram_bin_edges(samples, bins=30, range=(low, high))
         for name in np.unique(classes):
             class_samples = samples[classes == name]
             axis.hist(class_samples, edges, density=True, alpha=0.6, label=legend_label(name))
-        axis.set(title=title, yticks=[])
+        axis.set(title=textwrap.fill(title, _LETTERS_OVER_A_PANEL), yticks=[])
     return finish(figure, axes, label, "Density")

@@ -19,6 +19,8 @@ from eegdr_lib.data.tasks import portions
 from eegdr_lib.models.brain_model import BrainModel
 from eegdr_lib.models.measurement import muscle_shape
 from eegdr_lib.plots.basic import topomaps
+from eegdr_lib.plots.names import class_title
+from eegdr_lib.plots.parameter_names import parameter_title
 from eegdr_lib.plots.style import (
     DATA,
     FIT,
@@ -32,12 +34,10 @@ from eegdr_lib.plots.style import (
     power_label,
     short,
     thin_points,
-    title_with_unit,
 )
 from eegdr_lib.study import Study
 from eegdr_lib.study.folder import ABSOLUTE_POWER
 
-_HOPF_UNITS = {"f0": "Hz", "gamma": "Hz", "A": "z Hz²", "baseline": "z"}
 _FEW_POINTS = 100  # up to here, they are drawn larger and darker
 _LETTERS_UNDER_A_PANEL = 18
 _SWEEP_STEPS = 40
@@ -45,12 +45,8 @@ _SWEEP_CURVES = 5
 
 
 def _parameter_titles(names: Sequence[str], model: BrainModel | None) -> list[str]:
-    """Names with their units. Without a model they are the Hopf model's, such as "alpha_f0"."""
-    if model is None:
-        units = {name: _HOPF_UNITS.get(name.split("_")[-1], "") for name in names}
-    else:
-        units = {parameter.name: parameter.unit for parameter in model.parameters}
-    return [title_with_unit(name, units.get(name, "")) for name in names]
+    """On two lines, since panels are narrow."""
+    return [parameter_title(model, name, "\n") for name in names]
 
 
 def _stable_sweep(model: BrainModel, centre: np.ndarray, index: int) -> np.ndarray:
@@ -85,7 +81,7 @@ def parameter_sweeps(
     Figure
     """
     columns = 4 if len(centre) > 6 else 3
-    figure, axes = panels(len(centre), columns, 1.9, fig, sharey=True)
+    figure, axes = panels(len(centre), columns, 2.1, fig, sharey=True)
     titles = _parameter_titles(model.parameter_names, model)
     colours = plt.cm.viridis(np.linspace(0, 0.9, _SWEEP_CURVES))
     for index, (axis, title) in enumerate(zip(axes, titles)):
@@ -167,7 +163,7 @@ def measured_fits(
     -------
     Figure
     """
-    figure, axes = panels(len(chosen), 3, 2.4, fig, sharex=True)
+    figure, axes = panels(len(chosen), 3, 2.4 if len(chosen) > 3 else 2.9, fig, sharex=True)
     freqs = fit["freq"].values
     for axis, (title, row) in zip(axes, chosen.items()):
         row_fit = fit.isel(spectrum=row)
@@ -190,7 +186,7 @@ def measured_fits(
     return finish(figure, axes, FREQUENCY, power_label(unit))
 
 
-def _draw_strips(axis: Axes, values: pd.Series, classes: pd.Series) -> None:
+def _draw_strips(axis: Axes, values: pd.Series, classes: pd.Series, task: str) -> None:
     """A column of dots for each class, with a bar at its median. The class "" is left out."""
     by_class = {str(name): members for name, members in values.groupby(classes) if name != ""}
     for x, members in enumerate(by_class.values()):
@@ -198,7 +194,7 @@ def _draw_strips(axis: Axes, values: pd.Series, classes: pd.Series) -> None:
         opacity = min(0.7, 0.05 + 30 / len(members))
         axis.scatter(x + jitter, members, s=9, alpha=opacity, linewidths=0)
         axis.hlines(members.median(), x - 0.32, x + 0.32, color=DATA)
-    names = [short(name, 16) for name in by_class]
+    names = [short(class_title(task, name), 22) for name in by_class]
     is_crowded = len(names) > 2 or len("".join(names)) > _LETTERS_UNDER_A_PANEL
     slant = {"rotation": 30, "ha": "right", "fontsize": 8} if is_crowded else {}
     axis.set_xticks(range(len(names)), names, **slant)
@@ -208,6 +204,48 @@ def _default_task(study: Study) -> str | None:
     """The first task with classes; failing that the first task; None if there is none."""
     with_classes = [name for name, task in study.tasks.items() if task.classes]
     return next(iter(with_classes or study.tasks), None)
+
+
+def values_by_label(
+    study: Study, values: Mapping[str, np.ndarray], task: str | None, fig: Canvas = None
+) -> Figure:
+    """Any values of the epochs against a label. A dot is a recording's median.
+
+    Parameters
+    ----------
+    study : Study
+    values : {title: ndarray (epoch,)}
+    task : str or None
+        None is the first task that has classes.
+    fig : Figure, SubFigure or None
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Figure
+    """
+    labels = study.labels
+    recordings = portions(labels)
+    medians = pd.DataFrame(values).groupby(recordings).median()
+    task = task or _default_task(study) or ""
+    if task:
+        require_choice("task", task, study.tasks)
+        recording_labels = labels.groupby(recordings)[task].first()
+    else:
+        recording_labels = pd.Series("all", medians.index)
+
+    is_numeric = task and not study.tasks[task].classes
+    columns = 3 if len(values) in (5, 6) else 4
+    height = 2.2 if len(values) > columns else 2.6
+    figure, axes = panels(len(values), columns, height, fig)
+    for axis, title in zip(axes, values):
+        if is_numeric:
+            axis.scatter(recording_labels, medians[title], s=9, alpha=0.7, linewidths=0)
+        else:
+            _draw_strips(axis, medians[title], recording_labels, task)
+        axis.set_title(title)
+    x_label = short(task, 40) if is_numeric else f"{short(task, 40)} (a bar is a median)"
+    return finish(figure, axes, x_label.strip(), "Median of each recording")
 
 
 def parameters_by_label(
@@ -221,7 +259,7 @@ def parameters_by_label(
     fit : xarray.Dataset
         The latents of a channel-averaged method.
     model : BrainModel or None
-        For the units; None for the Hopf model.
+        For the names and units; None for the Hopf model.
     task : str or None
         None is the first task that has classes.
     fig : Figure, SubFigure or None
@@ -231,26 +269,8 @@ def parameters_by_label(
     -------
     Figure
     """
-    labels = study.labels
-    recordings = portions(labels)
-    medians = fit["z"][0].to_pandas().groupby(recordings).median()
-    task = task or _default_task(study)
-    if task:
-        require_choice("task", task, study.tasks)
-        recording_labels = labels.groupby(recordings)[task].first()
-    else:
-        recording_labels = pd.Series("all", medians.index)
-
-    names = list(medians.columns)
-    columns = 4 if len(names) > 6 else 3
-    figure, axes = panels(len(names), columns, 2.0, fig)
-    for axis, name, title in zip(axes, names, _parameter_titles(names, model)):
-        if task and not study.tasks[task].classes:
-            axis.scatter(recording_labels, medians[name], s=9, alpha=0.7, linewidths=0)
-        else:
-            _draw_strips(axis, medians[name], recording_labels)
-        axis.set_title(title)
-    return finish(figure, axes, short(task or "", 60))
+    titles = _parameter_titles(fit["feature"].values.tolist(), model)
+    return values_by_label(study, dict(zip(titles, fit["z"].values[0].T)), task, fig)
 
 
 def scalp_maps(
@@ -263,7 +283,7 @@ def scalp_maps(
     fit : xarray.Dataset
         The latents of a per-channel method.
     model : BrainModel or None
-        For the units; None for the Hopf model.
+        For the names and units; None for the Hopf model.
     only : str
         Show the parameters whose names start with this.
     fig : Figure, SubFigure or None
@@ -283,7 +303,7 @@ def scalp_maps(
         for name, title, medians in zip(names, _parameter_titles(names, model), by_parameter)
         if name.startswith(only)
     }
-    maps["R²"] = np.median(fit["r2"].values, axis=0)
+    maps["quality of the fit\n(R²)"] = np.median(fit["r2"].values, axis=0)
     return topomaps(maps, channels, fig)
 
 
@@ -304,7 +324,7 @@ def scatter_pairs(
     -------
     Figure
     """
-    height = 1.9 if len(pairs) > 1 else 3
+    height = 2.0 if len(pairs) > 1 else 3
     columns = 3 if len(pairs) == 5 else 4  # so that no panel is alone in its row
     figure, axes = panels(len(pairs), columns, height, fig)
     for axis, (title, (x, y)) in zip(axes, pairs.items()):

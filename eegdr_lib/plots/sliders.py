@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from bokeh.embed import components
-from bokeh.layouts import column, row
+from bokeh.layouts import column
 from bokeh.models import ColumnDataSource, CustomJS, Slider
 from bokeh.plotting import figure
 from bokeh.resources import Resources
@@ -16,7 +16,8 @@ from bokeh.resources import Resources
 from eegdr_lib.core.errors import require_choice
 from eegdr_lib.models import corticothalamic, hopf, jansen_rit, wong_wang
 from eegdr_lib.models.brain_model import BrainModel, Parameter
-from eegdr_lib.plots.style import FIT, FREQUENCY, LOG_Z, MUTED, title_with_unit
+from eegdr_lib.plots.parameter_names import HOPF_PARAMETERS, parameter_title
+from eegdr_lib.plots.style import FIT, FREQUENCY, LOG_Z, MUTED
 
 _STEP_HZ = 0.1
 _ALPHA_FREQS = np.linspace(8, 13, 200)  # the Hopf model is shown for one band
@@ -36,22 +37,16 @@ _CONSTANTS = {
     },
     "hopf": {},
 }
-_HOPF_PARAMETERS = (
-    Parameter("A", 0, 6),
-    Parameter("f0", 8, 13, "Hz"),
-    Parameter("gamma", *hopf.WIDTHS, "Hz"),
-    Parameter("baseline", -2, 2),
-)
 
 
-def _slider(parameter: Parameter, value: float) -> Slider:
+def _slider(parameter: Parameter, value: float, title: str) -> Slider:
     return Slider(
         start=parameter.low,
         end=parameter.high,
         value=value,
         step=(parameter.high - parameter.low) / _SLIDER_STEPS,
         name=parameter.name,
-        title=title_with_unit(parameter.name, parameter.unit),
+        title=title,
         format="0[.]0[00]",
         sizing_mode=_FULL_WIDTH,
     )
@@ -73,13 +68,12 @@ def _spectrum_plot(
 
 
 def _embed(plot: figure, sliders: list[Slider]) -> str:
-    """HTML of the plot above its sliders, two to a row, with Bokeh's own code included."""
-    slider_rows = [
-        row(*sliders[first : first + 2], sizing_mode=_FULL_WIDTH)
-        for first in range(0, len(sliders), 2)
-    ]
+    """HTML of the plot above its sliders, with Bokeh's own code included."""
+    # Two to a row where their titles have room, and one on a phone.
+    grid = {"display": "grid", "grid-template-columns": "repeat(auto-fit, minmax(280px, 1fr))"}
+    slider_grid = column(*sliders, styles=grid, sizing_mode=_FULL_WIDTH)
     library = Resources("inline", components=["bokeh", "bokeh-widgets"], log_level="warn")
-    script, container = components(column(plot, *slider_rows, sizing_mode=_FULL_WIDTH))
+    script, container = components(column(plot, slider_grid, sizing_mode=_FULL_WIDTH))
     return library.render_js() + container + script
 
 
@@ -96,15 +90,19 @@ def sliders_html(
         decibels = 10 * np.log10(model.spectrum(theta, freqs))
         reference_level = decibels.mean()
         plot, source = _spectrum_plot(
-            freqs, decibels - reference_level, "Power (dB re the start's mean)"
+            freqs, decibels - reference_level, "Power (dB above the start's mean)"
         )
     else:
-        parameters = _HOPF_PARAMETERS
+        parameters = HOPF_PARAMETERS
         levels = hopf.curve(theta, _ALPHA_FREQS, {"all": (0, 99)})
         reference_level = 0.0
         plot, source = _spectrum_plot(_ALPHA_FREQS, levels, LOG_Z)
 
-    sliders = [_slider(parameter, value) for parameter, value in zip(parameters, theta.tolist())]
+    brain_model = model if isinstance(model, BrainModel) else None
+    sliders = [
+        _slider(parameter, value, parameter_title(brain_model, parameter.name))
+        for parameter, value in zip(parameters, theta.tolist())
+    ]
     script_variables = {
         "model": name,
         "constants": _CONSTANTS[name],

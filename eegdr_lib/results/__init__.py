@@ -9,6 +9,7 @@ _PUBLIC = {
                    "choose_readouts"],
     "latent_metrics": ["quality_table", "similarity_table", "variances", "hsic_matrices"],
     "fit_summaries": ["fit_table", "typical_fit"],
+    "model_fits": ["fit_quality", "recording_terms", "peak_bands"],
     "interpretation": ["interpretable", "with_verdicts", "findings", "groups_to_show"],
     "covariates": ["choose_covariates"],
     "measured_fits": ["ensure_measured", "refit"],

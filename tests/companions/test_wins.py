@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
+from chapter_pages import plain_text, table_rows
 from sklearn.metrics import f1_score, roc_auc_score
 
 from eegdr_lib import InputError
@@ -80,6 +81,24 @@ def test_a_win_needs_every_control_and_a_loss_one(
     text = page_text(table)
     assert text.count("<strong>") == 1 and f"<strong>{words}</strong>" in text
     assert "8 held-out subjects" in text
+
+
+def test_a_contest_is_one_sentence_and_a_table_with_names_for_people(page_text):
+    gaps = {"mean_pcc": -0.1, "decoding_f1": -0.2, "mean_lorenz_r2": 0.1, "mine": 0}
+    tables = [
+        contest({"model": BASE, "pca": BASE + WOBBLE + gap}, metric=metric)
+        for metric, gap in gaps.items()
+    ]
+    text = page_text(pd.concat(tables))
+    assert (
+        "It beats every control in 2 of 4 measures, loses to a control in 1 and may be better or "
+        "worse in 1, where we cannot tell."
+    ) in plain_text(text)
+    _, first, _, _, last = table_rows(text)
+    low, high = scipy.stats.ttest_1samp(0.1 - WOBBLE, 0).confidence_interval()
+    assert first[:5] == ["correlation of copy and original", "wins", "0.65", "PCA", "0.55"]
+    assert first[5:] == [f"+0.1 ({low:+.2g} to {high:+.2g})", "mean_pcc"]
+    assert last[:2] == ["mine", "cannot tell"]
 
 
 def test_the_released_call_keeps_its_columns_and_claims_nothing(page_text):

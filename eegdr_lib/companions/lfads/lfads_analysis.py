@@ -110,6 +110,43 @@ def linear_recovery(data: np.ndarray, states: np.ndarray, held_out: np.ndarray) 
     return pd.DataFrame(r2)
 
 
+def _moments(values: np.ndarray) -> np.ndarray:
+    """(trial, 2): each trial's mean and mean square, which give the variance of any set of them."""
+    return np.c_[values.mean(axis=(1, 2)), np.mean(values**2, axis=(1, 2))].astype(float)
+
+
+def _variance(moments: np.ndarray) -> float:
+    mean, mean_square = moments.mean(axis=0)
+    return mean_square - mean**2
+
+
+def paired_reconstruction(
+    data: np.ndarray, rebuilt: dict, subjects: np.ndarray, unit: str = "subject"
+) -> PairedScores:
+    """The share of the trials' variance that each model rebuilds, paired by subject.
+
+    Parameters
+    ----------
+    data : ndarray, shape (n, time, channel)
+    rebuilt : {model: ndarray like `data`}
+    subjects : ndarray, shape (n,)
+    unit : str
+        What one of `subjects` is called.
+
+    Returns
+    -------
+    PairedScores
+        For `against_controls`.
+    """
+    data_moments = _moments(data)
+
+    def r2(error_moments: np.ndarray, kept: np.ndarray) -> float:
+        return 1 - _variance(error_moments[kept]) / _variance(data_moments[kept])
+
+    errors = {model: _moments(data - values) for model, values in rebuilt.items()}
+    return paired_scores(errors, subjects, r2, unit=unit)
+
+
 def condition_tests(factors: np.ndarray, table: pd.DataFrame, pair: list[str]) -> pd.DataFrame:
     """Per factor, a paired t-test over subjects of its mean level in two conditions.
 

@@ -8,6 +8,7 @@ from eegdr_lib.companions.paired import paired_scores
 _PUBLIC = {
     "phase_analysis": ["angular_distances", "state_contrast", "paired_ratios", "rank_segments"],
     "phase_network": ["encode_phases", "project_phases"],
+    "phase_report": ["show_best_segments", "say_state_contrast", "phase_rows"],
     "phases": ["load_chunks", "simulate_chunks"],
 }
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs=_PUBLIC)

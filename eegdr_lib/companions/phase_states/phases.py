@@ -21,7 +21,7 @@ from eegdr_lib.companions.common import all_name_a_subject, labelled_recordings
 from eegdr_lib.core.engine import run_all
 from eegdr_lib.core.errors import InputError, require_choice
 from eegdr_lib.core.parsing import parse_list, parse_ranges
-from eegdr_lib.core.spectra import CHANNELS, SFREQ, welch
+from eegdr_lib.core.spectra import SFREQ, welch
 from eegdr_lib.data.artefacts import band_pass, runs
 from eegdr_lib.data.channels import HEAD_CENTRE, directions, mne_info, parse_channels
 from eegdr_lib.data.continuous import annotated, read_blocks
@@ -175,7 +175,9 @@ def _random_states(n_chunks: int, rng: np.random.Generator) -> np.ndarray:
     return np.repeat(visited, _CHUNKS_PER_STATE)[:n_chunks]
 
 
-def simulate_chunks(subjects: int, band: tuple, seed: int, n_chunks: int = 24) -> Chunks:
+def simulate_chunks(
+    subjects: int, band: tuple, seed: int, n_chunks: int = 24, channels: object = None
+) -> Chunks:
     """A simulated wave crosses the scalp in one of three directions, and switches every 15 s.
 
     Power and frequency are the same in all states: only the coupling between channels
@@ -189,6 +191,8 @@ def simulate_chunks(subjects: int, band: tuple, seed: int, n_chunks: int = 24) -
     seed : int
     n_chunks : int
         For each subject.
+    channels : list of str or None
+        None is the 19 of the 10-20 system.
 
     Returns
     -------
@@ -197,8 +201,9 @@ def simulate_chunks(subjects: int, band: tuple, seed: int, n_chunks: int = 24) -
         table.
     """
     band = _parse_band(band)
+    channels = parse_channels(channels)
     times = np.arange(n_chunks * CHUNK) / SFREQ
-    lags = 2.0 * directions(CHANNELS) @ _WAVE_DIRECTIONS.T  # (channel, state) in radians
+    lags = 2.0 * directions(channels) @ _WAVE_DIRECTIONS.T  # (channel, state) in radians
     rows = []
     chunks = []
     for number in range(subjects):
@@ -209,6 +214,6 @@ def simulate_chunks(subjects: int, band: tuple, seed: int, n_chunks: int = 24) -
         carrier = 2 * np.pi * np.mean(band) * times + drift
         wave = np.cos(carrier + lags[:, np.repeat(states, CHUNK)])
         eeg = 1e-5 * (wave + rng.normal(0, 1, wave.shape))
-        chunks += _cut(eeg, 0.0, CHANNELS, band)
+        chunks += _cut(eeg, 0.0, channels, band)
         rows += [(name, name, f"state {state + 1}", f"state {state + 1}") for state in states]
-    return _assemble(rows, chunks, [], CHANNELS)
+    return _assemble(rows, chunks, [], channels)

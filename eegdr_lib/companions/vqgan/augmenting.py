@@ -6,6 +6,7 @@ the control, the real epoch with noise added. Decoders are always validated and 
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from eegdr_lib.companions.vqgan import decoders, green
 from eegdr_lib.companions.vqgan.codes import UNITS_PER_VOLT, vary
 from eegdr_lib.companions.vqgan.experiment import GeneratorFold, signals
 from eegdr_lib.core.engine import run_all
+from eegdr_lib.core.errors import InputError, require_choice
 from eegdr_lib.data.tasks import Task, portions, targets
 from eegdr_lib.evaluation.scores import Predictions, score_table
 from eegdr_lib.nn import checkpoints, training
@@ -33,8 +35,13 @@ SETTINGS = {
     "real + 3 noisy": (True, 3, "noisy"),
 }
 NOISE = 0.2  # of each channel's deviation, in the control
-_REPLACED_CODES = (5, 10)  # in successive copies
-_SIMILARITY = 50  # per cent, of the codes that replace them
+
+
+class _Variation(NamedTuple):
+    """How a synthetic copy differs from its original."""
+
+    counts: Sequence[int]  # of replaced codes, in successive copies
+    similarity: float  # per cent, of the codes that replace them
 
 
 class _Examples(NamedTuple):
@@ -58,7 +65,33 @@ class _FoldPredictions(NamedTuple):
     training_mean: np.ndarray  # of the target, repeated for each row
 
 
-def training_epochs(fold: GeneratorFold, real: np.ndarray, setting: str, seed: int) -> np.ndarray:
+def decoded_tasks(study: Study, class_task: str | None, numeric_task: str | None) -> list[Task]:
+    """The tasks for `augmentation`: one with classes and one with numbers, if the study has them.
+
+    Parameters
+    ----------
+    study : Study
+    class_task, numeric_task : str or None
+        None is the first of its kind.
+
+    Returns
+    -------
+    list of Task
+    """
+    with_classes = [name for name, task in study.tasks.items() if task.classes]
+    numeric = [name for name in study.tasks if name not in with_classes]
+    if class_task is not None:
+        require_choice("task with classes", class_task, with_classes)
+        with_classes = [class_task]
+    if numeric_task is not None:
+        require_choice("numeric task", numeric_task, numeric)
+        numeric = [numeric_task]
+    return [study.tasks[name] for name in with_classes[:1] + numeric[:1]]
+
+
+def training_epochs(
+    fold: GeneratorFold, real: np.ndarray, setting: str, variation: _Variation, seed: int
+) -> np.ndarray:
     """The real epochs and their copies, each set in the same order."""
     keep_real, n_copies, kind = SETTINGS[setting]
     rng = np.random.default_rng(seed)
@@ -69,8 +102,9 @@ def training_epochs(fold: GeneratorFold, real: np.ndarray, setting: str, seed: i
             noise = rng.standard_normal(real.shape, np.float32)
             sets.append(real + NOISE * real.std(axis=2, keepdims=True) * noise)
         else:
-            count = _REPLACED_CODES[copy % len(_REPLACED_CODES)]
-            codes = vary(generator.codes(real), generator.codebook, count, _SIMILARITY, seed + copy)
+            count = variation.counts[copy % len(variation.counts)]
+            codes = generator.codes(real)
+            codes = vary(codes, generator.codebook, count, variation.similarity, seed + copy)
             sets.append(generator.signals(codes, seed + copy))
     return np.concatenate(sets)
 
@@ -80,13 +114,15 @@ def _examples(rows: np.ndarray, volts: np.ndarray) -> _Examples:
     return _Examples(rows, scaled, green.covariances(scaled))
 
 
-def _example_sets(study: Study, fold: GeneratorFold, setting: str) -> list[_Examples]:
+def _example_sets(
+    study: Study, fold: GeneratorFold, setting: str, variation: _Variation
+) -> list[_Examples]:
     """The training, validation and test set."""
     subjects = study.labels["subject"].to_numpy(str)[fold.train]
     for_validation = training.validation_subjects(subjects, training.VALIDATION_SHARE, study.seed)
     train_rows = fold.train[~for_validation]
     validation_rows = fold.train[for_validation]
-    augmented = training_epochs(fold, signals(study, train_rows), setting, study.seed)
+    augmented = training_epochs(fold, signals(study, train_rows), setting, variation, study.seed)
     return [
         _examples(np.resize(train_rows, len(augmented)), augmented),
         _examples(validation_rows, signals(study, validation_rows)),
@@ -105,12 +141,17 @@ def _relevance_maps(
 
 
 def _train_decoders(
-    study: Study, tasks: list[Task], steps: int, device: str, job: tuple[str, GeneratorFold]
+    study: Study,
+    tasks: list[Task],
+    steps: int,
+    device: str,
+    variation: _Variation,
+    job: tuple[str, GeneratorFold],
 ) -> tuple[dict[tuple[str, str], _FoldPredictions], dict[str, np.ndarray]]:
     """For one setting and fold: predictions by (task, decoder), and Grad-CAM maps."""
     setting, fold = job
     generator = fold.generator
-    example_sets = _example_sets(study, fold, setting)
+    example_sets = _example_sets(study, fold, setting, variation)
     predictions = {}
     maps = {}
     for task in tasks:
@@ -167,7 +208,13 @@ def _scores(study: Study, task: Task, folds: list[_FoldPredictions]) -> pd.DataF
 
 
 def augmentation(
-    study: Study, folds: list[GeneratorFold], tasks: list[Task], steps: int, device: str
+    study: Study,
+    folds: list[GeneratorFold],
+    tasks: list[Task],
+    steps: int,
+    device: str,
+    counts: Sequence[int] = (5, 10),
+    similarity: float = 50,
 ) -> tuple[pd.DataFrame, dict]:
     """Train decoders on real, synthetic and noisy epochs, and score them on real held-out ones.
 
@@ -179,6 +226,10 @@ def augmentation(
     steps : int
         At most. A decoder stops when it no longer improves on some training subjects' real epochs.
     device : {"auto", "cpu", "cuda"}
+    counts : list of int
+        How many codes are replaced in an epoch's first variation, its second, and so on in turn.
+    similarity : float
+        How like the old codes the new ones are at least, in per cent.
 
     Returns
     -------
@@ -187,8 +238,11 @@ def augmentation(
     maps : {setting: ndarray (freq, channel)}
         Grad-CAM of the decoder `green`, and as a control that with "shuffled weights".
     """
+    if not counts:
+        raise InputError("replaced_codes needs at least one number, such as 5.")
     jobs = list(product(SETTINGS, folds)) if tasks else []
-    results = run_all(partial(_train_decoders, study, tasks, steps, device), jobs, "decoders")
+    train = partial(_train_decoders, study, tasks, steps, device, _Variation(counts, similarity))
+    results = run_all(train, jobs, "decoders")
     fold_predictions = defaultdict(list)
     fold_maps = defaultdict(list)
     for (setting, _), (predictions, maps) in zip(jobs, results):

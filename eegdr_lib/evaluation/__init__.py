@@ -6,7 +6,7 @@ _PUBLIC = {
     "effects": ["group_effects", "channel_effects"],
     "geometry": ["preservation", "standardise"],
     "identifiability": ["recovery", "measured_recovery", "hopf_recovery", "stiffness",
-                        "hopf_stiffness", "identifiability_table"],
+                        "hopf_stiffness", "identifiability_table", "recovery_spectra"],
     "quality": ["intraclass_correlation"],
     "speed": ["baseline_fit", "race"],
 }  # fmt: skip

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.signal
+import xarray as xr
 
 from eegdr_lib.core import spectra
 from eegdr_lib.core.spectra import EPOCH_SAMPLES, FREQS, SFREQ, in_band, log_z
@@ -59,6 +60,39 @@ def _long_table(**tables: pd.DataFrame) -> pd.DataFrame:
     return first[["parameter"]].assign(**{name: table["value"] for name, table in melted.items()})
 
 
+def _draw_and_simulate(
+    model: BrainModel, n: int, seed: int, freqs: np.ndarray, seconds: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Stable parameters in the unit box, and the spectrum of one epoch of each."""
+    rng = np.random.default_rng([seed, _STREAM])
+    positions = draw_stable(model, n, rng)
+    simulate = _Simulator(freqs, seconds)
+    return positions, simulate(model.spectrum(model.from_unit(positions), simulate.long_grid), rng)
+
+
+def recovery_spectra(
+    model: BrainModel, n: int, seed: int, freqs: np.ndarray = FREQS, seconds: float | None = None
+) -> xr.Dataset:
+    """The simulated spectra that `recovery` fits, with the parameters that made them.
+
+    Parameters
+    ----------
+    model, n, seed, freqs, seconds
+        As for `recovery`.
+
+    Returns
+    -------
+    xarray.Dataset
+        theta(spectrum, parameter) and psd(spectrum, freq).
+    """
+    positions, psd = _draw_and_simulate(model, n, seed, freqs, seconds)
+    variables = {
+        "theta": (("spectrum", "parameter"), model.from_unit(positions)),
+        "psd": (("spectrum", "freq"), psd),
+    }
+    return xr.Dataset(variables, {"parameter": model.parameter_names, "freq": freqs})
+
+
 def recovery(
     model: BrainModel, n: int, seed: int, freqs: np.ndarray = FREQS, seconds: float | None = None
 ) -> pd.DataFrame:
@@ -79,11 +113,8 @@ def recovery(
         A row for each epoch and parameter: `parameter`, `truth`, `best_fit` and
         `posterior_mean` in its unit, and whether the 90% interval `covered` it.
     """
-    rng = np.random.default_rng([seed, _STREAM])
-    true_positions = draw_stable(model, n, rng)
+    true_positions, psd = _draw_and_simulate(model, n, seed, freqs, seconds)
     true_theta = model.from_unit(true_positions)
-    simulate = _Simulator(freqs, seconds)
-    psd = simulate(model.spectrum(true_theta, simulate.long_grid), rng)
     estimate = posterior(model, freqs, log_z(psd))
     covered = (estimate.low <= true_positions) & (true_positions <= estimate.high)
     return _long_table(

@@ -11,7 +11,7 @@ import numpy as np
 
 from eegdr_lib.core.errors import InputError
 from eegdr_lib.core.spectra import EPOCH_SAMPLES, FREQS
-from eegdr_lib.data.tasks import portions
+from eegdr_lib.data.tasks import Task, portions, targets
 from eegdr_lib.study.folder import StudyFolder, channel_list
 
 MIN_FOLD_EPOCHS = 4  # on fewer, no metric of latents is computed
@@ -46,6 +46,17 @@ def _has_large_folds(study: StudyFolder) -> bool:
     return bool(study.held_out.sum(axis=1).max() >= MIN_FOLD_EPOCHS)
 
 
+def scorable_folds(study: StudyFolder, task: Task) -> np.ndarray:
+    """The numbers of the folds that have labelled epochs both to train on and to test."""
+    _, is_labelled = targets(study.labels, task)
+    held_out = study.held_out[:, is_labelled]
+    return np.flatnonzero(held_out.any(axis=1) & ~held_out.all(axis=1))
+
+
+def _has_scores(study: StudyFolder) -> bool:
+    return any(len(scorable_folds(study, task)) for task in study.tasks.values())
+
+
 TRAITS = {
     "signals": Trait(lambda study: study.has_signals, "the data are spectra, and not signals"),
     "usual-epochs": Trait(_has_usual_epochs, "the data are not 10 s of signal at 1-45 Hz"),
@@ -53,6 +64,7 @@ TRAITS = {
     "scalp": Trait(_has_scalp_positions, "under four channels have a known place on the scalp"),
     "repeats": Trait(_has_repeats, "there is only one epoch for each recording and condition"),
     "large-folds": Trait(_has_large_folds, "each fold holds out fewer than four epochs"),
+    "scores": Trait(_has_scores, "there is no label to predict"),
 }
 
 

@@ -2,11 +2,11 @@
 # # Baselines
 #
 # A brain model earns its place only if it competes with methods that know nothing about brains.
-# This chapter builds those: some learned from the cohort, some designed by hand.
+# This chapter builds those: some are learned from the cohort, and some designed by hand. Like the
+# brain models, each reduces an epoch to a few numbers, its *latents*.
 #
-# Whatever learns is fitted once for each fold, on that fold's training subjects, and without
-# labels. Networks set 15% of those subjects aside, and stop when their loss on them no longer
-# falls.
+# Whatever learns is fitted without labels, once for each *fold*: a division of the cohort into
+# people to train on and people who are held out.
 
 # %% tags=["parameters"]
 study = "study"  # the study folder
@@ -16,29 +16,59 @@ baseline_passes = None  # most passes over the data; None: 20 in the quick profi
 device = "auto"  # "cpu" or "cuda"
 
 # %% tags=["hide-input", "first-page"]
-import numpy as np
-import pandas as pd
+from eegdr_lib import log_z, make_method, page, plots
 
-from eegdr_lib import plots
-from eegdr_lib.page import begin, show_table
-
-study = begin(study)
-
-
-def show_examples(store, unit):
-    """Held-out spectra of the first fold, and what the network makes of them."""
-    examples = store[["original", "rebuilt"]].isel(fold=0).sel(freq=study.freqs)
-    originals, rebuilt = examples["original"].values, examples["rebuilt"].values
-    panels = {
-        f"Example {index + 1}": {"held out": originals[index], "rebuilt": rebuilt[index]}
-        for index in range(len(originals))
-    }
-    plots.curves(study.freqs, panels, "Frequency (Hz)", unit)
-
+study = page.begin(study)
+# An impossible `latent_size` gets the library's clear message, before scikit-learn meets it.
+_ = make_method("pca_avg", size=latent_size, freqs=study.freqs).fit(study.epochs["psd"][:1].values)
 
 # %% [markdown]
-# All are computed in one go, the slowest first, so that no core waits for a network. That includes
-# any encoder of the companion chapters that `--methods` names.
+# ## Principal components, in one fold
+#
+# Which few curves, added together, come closest to every spectrum? Principal component analysis
+# (PCA) {cite:p}`jolliffe2002` gives the best linear answer. It learns from the *shape* $x$ of each
+# channel's spectrum: its logarithm, scaled to a mean of 0 and a standard deviation of 1. Each
+# frequency is standardised too, and the latents are the weights of the curves $V$:
+#
+# $$ z = V\, \frac{x - \mu}{\sigma}. $$
+#
+# We fit it to at most 20,000 training spectra of the first fold. Then we reduce the averaged
+# spectra of held-out people to latents, and rebuild them. R² is the share that comes back.
+
+# %%
+import numpy as np
+from sklearn.decomposition import PCA
+from sklearn.metrics import r2_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+shuffled = np.random.default_rng(study.seed).permutation(len(study.labels))
+is_held_out = study.held_out[0, shuffled]
+limit = 20_000 // study.epochs.sizes["channel"]  # epochs, so that a large cohort fits in memory
+training_rows = np.sort(shuffled[~is_held_out][:limit])
+held_out_rows = np.sort(shuffled[is_held_out][:limit])
+
+if len(training_rows) > 1:
+    training_psd = study.epochs["psd"][training_rows].values  # (epoch, channel, freq)
+    shapes = log_z(training_psd.astype(float)).reshape(-1, len(study.freqs))
+    size = min(latent_size, len(shapes) - 1)  # n shapes span only n - 1 directions
+    pca = make_pipeline(StandardScaler(), PCA(size, svd_solver="covariance_eigh")).fit(shapes)
+
+    held_out_psd = study.epochs["psd"][held_out_rows].mean("channel").values
+    held_out_shapes = log_z(held_out_psd)
+    z = pca.transform(held_out_shapes)
+    r2 = r2_score(held_out_shapes.T, pca.inverse_transform(z).T)
+
+    library_pca = make_method("pca_avg", size=size, freqs=study.freqs).fit(training_psd)
+    library_r2 = float(library_pca.encode(held_out_psd)["r2"].mean())
+    page.show_against_library(f"With {size} latents, R²", r2, library_r2)
+
+# %% [markdown]
+# ## Every baseline, in every fold
+#
+# The library computes them in one go, the slowest first, so that no core waits for a network. A
+# name that ends in `_avg` reads the spectrum averaged over channels, and one in `_pc` reads each
+# channel's. The encoders of the companion chapters are included if `--methods` names them.
 
 # %% tags=["first-page"]
 training = {"passes": baseline_passes or study.by_profile(quick=20, full=100), "device": device}
@@ -63,102 +93,67 @@ if study.wants("psd_ae_pc"):  # with the network that psd_ae_avg has trained
     stores["psd_ae_pc"] = study.extract("psd_ae_pc", **spectral, **training)
 
 # %% [markdown]
-# ## Principal components
-#
-# Which few curves, added together, come closest to every spectrum? PCA {cite:p}`jolliffe2002` gives
-# the best linear answer. It is trained on the log-z spectra $x$ of all channels, standardised per
-# bin, and then applied to the channel average (`pca_avg`) or to each channel (`pca_pc`):
-#
-# $$ z = V\, \frac{x - \mu}{\sigma}. $$
+# On the left are PCA's first curves. On the right is the share of the variance that so many curves
+# explain, with a dotted line at the number kept. Part of one channel's spectrum is noise, which no
+# small number of curves can hold.
 
-# %%
-pca = stores.get("pca_avg") or stores.get("pca_pc")
-if pca:
-    first_fold = pca.isel(fold=0)
-    components = first_fold["components"].values[:4]
-    loadings = {f"pc{number}": curve for number, curve in enumerate(components, start=1)}
-    plots.curves(study.freqs, {"": loadings}, "Frequency (Hz)", "Loading")
-
-    shares = first_fold["explained_variance"].values[:30].cumsum()
-    counts = np.arange(1, len(shares) + 1)
-    figure = plots.curves(counts, {"": {"": shares}}, "Components", "Share of variance")
-    figure.axes[0].axvline(latent_size, color="black", linestyle=":")
+# %% tags=["hide-input"]
+if pca_store := stores.get("pca_avg") or stores.get("pca_pc"):
+    plots.principal_axes(pca_store)
+else:
+    page.say("PCA is not among this study's methods, so there is no figure.")
 
 # %% [markdown]
-# The second figure is the share of the variance that so many components explain; the dotted line is
-# the number kept. Part of one channel's spectrum is estimation noise, which no small number of
-# components can hold.
+# ## Autoencoders
 #
-# ## An autoencoder of spectra
-#
-# Does bending the axes help? This network {cite:p}`hinton2006` squeezes a log-z spectrum through
-# layers of 128 and 64 units into as many numbers as PCA has, and is trained to rebuild it.
-
-# %%
-autoencoder = stores.get("psd_ae_avg") or stores.get("psd_ae_pc")
-if autoencoder:
-    plots.training_curves({"Spectral autoencoder": autoencoder})
-    show_examples(autoencoder, "Log power (z)")
-
-# %% [markdown]
-# There is a pair of curves for each fold. The validation subjects are few, so their loss can lie
-# below the training loss as easily as above it.
+# Does bending the axes help? The *spectral autoencoder* {cite:p}`hinton2006` is a neural network
+# that squeezes a shape through layers of 128 and 64 units into as many numbers as PCA has, and is
+# trained to rebuild it.
 
 # %% [markdown] tags=["needs-signals"]
-# ## EEGNet
-#
-# The spectrum discards how channels relate. EEGNet {cite:p}`lawhern2018` reads the signal itself:
-# it learns frequency filters and a scalp pattern for each. Its decoder produces a signal, but the
-# loss compares only the *spectra* of input and output, in linear power. The examples are the last
-# channel.
+# A spectrum discards how channels relate. *EEGNet* {cite:p}`lawhern2018` reads the signal itself:
+# it learns frequency filters, and a scalp pattern for each. Its decoder produces a signal, but is
+# judged only on that signal's spectrum, in linear power. Its example is the last channel.
 
-# %% tags=["needs-signals"]
-eegnet = stores.get("eegnet")
-if eegnet:
-    plots.training_curves({"eegnet": eegnet})
-    show_examples(eegnet, "Linear power (z)")
+# %% [markdown]
+# A network sets 15% of its training people aside for *validation*, and stops when its error on them
+# no longer falls. The first figure has a pair of curves for each fold. If the validation curves are
+# still falling at the end, the network would gain from more passes over the data. The second figure
+# shows a held-out spectrum, and what the network makes of it.
+
+# %% tags=["hide-input"]
+page.show_autoencoders(study, stores)
 
 # %% [markdown]
 # ## Established features
 #
-# - **Band power**: the log share of delta, theta, alpha, beta and gamma, as far as the study's band
-#   has them. A new method should beat it.
-# - **specparam** {cite:p}`donoghue2020`: the offset and exponent of the aperiodic background, and
-#   the highest peak below and above 13 Hz. Its offset sees a recording's overall amplitude. That
-#   can help, and it can be a confound.
+# - **Band power** is the logarithm of the share of delta, theta, alpha, beta and gamma, as far as
+#   the study's band has them. A new method should beat it.
+# - **specparam** {cite:p}`donoghue2020` gives the offset and slope of the background that lies
+#   under the peaks, and the highest peak below and above 13 Hz. Its offset sees a recording's
+#   overall amplitude. That can help, and it can mislead if the groups were recorded differently.
 
 # %% [markdown] tags=["needs-signals"]
 # Two more read the signal:
 #
-# - **catch22** {cite:p}`lubba2019`: 22 general properties of a time series, for each channel.
-# - **Riemann** {cite:p}`barachant2012`: the covariance between channels, mapped to a flat space
-#   around the training subjects' mean. It sees the amplitude too.
+# - **catch22** {cite:p}`lubba2019` gives 22 general properties of a time series, for each channel.
+# - **Covariances** {cite:p}`barachant2012` describe how the channels vary together, relative to the
+#   training people's mean. They see the amplitude too.
 
 # %% [markdown]
 # ## What it shows
 #
-# For methods that rebuild a spectrum, $R^2$ is on held-out subjects and can be set beside the brain
+# For the methods that rebuild a spectrum, R² is on held-out people and can be set beside the brain
 # models'.
 
 # %% tags=["hide-input"]
-rows = []
-for name, store in stores.items():
-    learns = "folds" in store.attrs["inputs"]
-    mean_r2 = None
-    if "r2" in store:
-        r2 = store["r2"].values
-        if learns:
-            r2 = r2[study.held_out]
-        mean_r2 = float(r2.mean())
-    rows.append(
-        {
-            "method": name,
-            "latent size": store.sizes["feature"],
-            "learns from the cohort": "yes" if learns else "no",
-            "R²": mean_r2,
-        }
-    )
-show_table(pd.DataFrame(rows))
+page.show_baselines(study, stores)
+
+# %% [markdown]
+# ## Things to try
+#
+# - Set `latent_size = 3`. How much of a spectrum do three numbers rebuild?
+# - Set `baseline_passes = 2`. Is an autoencoder that has hardly been trained worse than PCA?
 
 # %% [markdown]
 # ## References

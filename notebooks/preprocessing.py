@@ -1,9 +1,10 @@
 # %% [markdown] tags=["needs-signals"]
 # # From recordings to epochs
 #
-# Every method in this book is given the same epochs and the same band of frequencies, so that a
-# difference between methods is not a difference in cleaning. This chapter makes them, following
-# {cite:t}`heiler2025`, and shows what was removed on the way.
+# An *epoch* is a short, clean stretch of a recording. Every method in this book is given the same
+# epochs and the same band of frequencies, so that a difference between methods is not a difference
+# in cleaning. This chapter makes them, following {cite:t}`heiler2025`, and shows what was removed
+# on the way.
 
 # %% [markdown] tags=["without-signals"]
 # # The spectra that were read
@@ -49,10 +50,9 @@ import mne
 import numpy as np
 import pandas as pd
 
-from eegdr_lib import data, plots, results, welch
-from eegdr_lib.page import begin, say, show_cohort, show_table, warn
+from eegdr_lib import data, page, plots, results, welch
 
-study = begin(study, banner=False)
+study = page.begin(study, banner=False)
 mne.set_log_level("error")
 
 # %% [markdown] tags=["without-signals"]
@@ -64,16 +64,16 @@ mne.set_log_level("error")
 
 # %% tags=["without-signals"]
 study.read_spectra(spectra_unit, band, channels, conditions, missing)
-show_cohort(study)
+page.show_cohort(study)
 
 # %% [markdown] tags=["needs-signals"]
 # ## Cleaning the cohort
 #
 # Each recording is cleaned on its own and remembered, so adding one later costs only its own time.
-# We follow one recording through the steps below.
 #
-# To add a step of yours, put a function from `Raw` to `Raw` in `own_steps`
-# ({doc}`/book/howto/extend`).
+# There are two ways to clean differently, and both reach every recording and every result. You can
+# change a parameter above. Or you can add a step of yours, by putting a function that takes and
+# returns an MNE `Raw` in `own_steps` ({doc}`an example </book/howto/extend>`).
 
 # %% tags=["needs-signals"]
 own_steps = []
@@ -93,7 +93,7 @@ cleaning = data.Cleaning(
 )
 paths = study.preprocess(cleaning, simulated_subjects, simulated_seconds, missing)
 cleaning = study.cleaning(own_steps)  # now with the channels, states, length and band found
-show_cohort(study)
+page.show_cohort(study)
 
 # %% [markdown] tags=["needs-signals"]
 # ## How was it recorded?
@@ -102,67 +102,10 @@ show_cohort(study)
 # one, changes every result that follows. {doc}`/book/howto/own-data` says how to correct each.
 
 # %% tags=["hide-input"]
-recordings = study.recordings
-used = recordings[recordings["status"] == "used"].set_index("file")
-# A row for each condition of each recording.
-recording_labels = study.labels.drop_duplicates(["recording", "condition"])
-
-
-def tally(values, blank):
-    """The 12 commonest values with their counts. An empty value is called `blank`."""
-    counts = values.astype(str).replace("", blank).value_counts()
-    text = ", ".join(f"{value} ({count})" for value, count in counts[:12].items())
-    if len(counts) > 12:
-        text += f" and {len(counts) - 12} more"
-    return text
-
+page.show_reading(study)
 
 # %% tags=["hide-input", "without-signals"]
-freqs = study.freqs
-channel_names = study.epochs["channel"].values
-scales = {"linear": "linear power", "db": "decibels", "log10": "logarithms to base 10"}
-scale = study.epochs.attrs["settings"]["spectra_unit"]
-step = freqs[1] - freqs[0]
-facts = {
-    "read as": scales.get(scale, scale),
-    "power": study.power_unit,
-    "band": f"{freqs[0]:.4g} to {freqs[-1]:.4g} Hz: {len(freqs)} bins, {step:.3g} Hz apart",
-    "channels": f"{len(channel_names)}: " + ", ".join(channel_names),
-    "conditions": tally(recording_labels["condition"], "none named"),
-    "sessions": tally(recording_labels.drop_duplicates("recording")["session"], "none named"),
-}
-show_table(pd.DataFrame(facts.items(), columns=["", "found (in so many recordings)"]))
-say("**{used} of {total} recordings** are used.", used=len(used), total=len(recordings))
-if len(used) < len(recordings):
-    show_table(recordings.loc[recordings["status"] == "skipped", ["file", "reason"]])
-if (used["notes"] != "").any():
-    say("These were used, with a remark:")
-    show_table(used.loc[used["notes"] != "", ["notes"]])
-if recording_labels["condition"].nunique() > 1:
-    say(
-        "Each condition of a recording is scored as a recording of its own. The other tasks use "
-        "all conditions: `-p conditions` chooses some."
-    )
-
-# %% tags=["hide-input", "needs-signals"]
-restored = used["notes"].str.contains("restored the reference")
-references = used["reference"] + np.where(restored, ", restored", "")
-mains = used["mains_hz"].str.replace(r"0$", "0 Hz, removed", regex=True)
-facts = {
-    "channels": f"{len(cleaning.channels)}: " + ", ".join(cleaning.channels),
-    "epochs": f"{study.epoch_seconds:g} s",
-    "band": f"{study.freqs[0]:g} to {study.freqs[-1]:g} Hz: {len(study.freqs)} bins",
-    "reference": tally(references, "not stated"),
-    "mains": tally(mains, "no hum"),
-    "conditions": tally(recording_labels["condition"], "none marked"),
-    "sessions": tally(recording_labels.drop_duplicates("recording")["session"], "none named"),
-}
-show_table(pd.DataFrame(facts.items(), columns=["", "found (in so many recordings)"]))
-if recording_labels["condition"].nunique() > 1:
-    say(
-        "No epoch spans a change of condition, and each condition of a recording is scored as a "
-        "recording of its own. The other tasks use all conditions: `-p conditions` chooses some."
-    )
+page.show_dropped(study)
 
 # %% [markdown]
 # ## What is there to predict?
@@ -171,37 +114,25 @@ if recording_labels["condition"].nunique() > 1:
 # ranges: a code for a missing value, such as an age of 999, is a number until `missing` names it.
 
 # %% tags=["hide-input"]
-rows = []
-for name, task in study.tasks.items():
-    labels = recording_labels[name]
-    if task.classes:
-        labelled = labels[labels.isin(task.classes)]
-        values = ", ".join(f"{value} ({count})" for value, count in labelled.value_counts().items())
-    else:
-        labelled = labels.dropna()
-        values = f"{labelled.min():g} to {labelled.max():g}"
-    missing = len(labels) - len(labelled)
-    rows.append({"task": name, "kind": task.kind, "recordings": values, "unlabelled": missing})
-if rows:
-    show_table(pd.DataFrame(rows))
-for name, reason in study.epochs.attrs["skipped_tasks"].items():
-    warn("The task **{name}** is skipped: {reason}.", name=name, reason=reason)
-for note in study.epochs.attrs["notes"]:
-    warn("{note}", note=note)
+page.show_tasks(study)
 
 # %% [markdown] tags=["needs-signals"]
 # ## One recording, step by step
 #
-# We take the recording that lost most components. It is read as an MNE `Raw` at 128 Hz, with the
-# electrodes found under whatever names the device gave them. Gaps and flat padding are cut out, and
-# no filter or epoch crosses the joins. Hum from the mains is taken out first, since the band-pass
-# would leave more than half of it.
+# These cells repeat the cleaning for one recording, so that you can see each step. They are not
+# where it is set: if you change them so that they give other epochs, the chapter stops and says so.
+#
+# We take the recording from which most eye and heart activity was removed. It is read at 128 Hz,
+# with the electrodes found under whatever names the device gave them. Gaps and flat padding are cut
+# out, and no filter or epoch crosses the joins. Hum from the mains is taken out first, since the
+# band-pass would leave more than half of it.
 
 # %% tags=["needs-signals"]
+used = study.recordings.query("status == 'used'").set_index("file")
 example = (used["eye_components"] + used["heart_components"]).idxmax()
-stored = study.epochs.isel(epoch=study.labels["recording"].to_numpy() == example)
+first_onset = study.labels.groupby("recording")["onset"].first()[example]
 
-raw = data.read_raw(paths[example], cleaning, at=float(stored["onset"][0]))
+raw = data.read_raw(paths[example], cleaning, at=float(first_onset))
 raw = data.remove_mains(raw)
 raw = raw.filter(l_freq=1.0, h_freq=45.0, picks="all")
 
@@ -219,11 +150,11 @@ raw = raw.set_eeg_reference("average")
 before = raw.get_data("eeg")
 
 # %% [markdown] tags=["needs-signals"]
-# ICA {cite:p}`ablin2018` separates the signal into components. A slow, bursty one next to the eyes
-# is removed, and so is one that follows the heartbeat. Here are the seconds that change most.
-# Blinks are the large, slow deflections at the front of the head (Fp1, Fp2). They should go, and
-# the alpha rhythm at the back (O1, O2) should stay. A recording that is too short for ICA is left
-# as it is.
+# Independent component analysis (ICA) {cite:p}`ablin2018` separates the signal into components. A
+# slow, bursty one next to the eyes is removed, and so is one that follows the heartbeat. Here are
+# the seconds that change most. Blinks are the large, slow deflections at the front of the head
+# (Fp1, Fp2). They should go, and the alpha rhythm at the back (O1, O2) should stay. A recording
+# that is too short for ICA is left as it is. If nothing was removed, there is only one panel.
 
 # %% tags=["needs-signals"]
 if cleaning.ica:
@@ -231,28 +162,15 @@ if cleaning.ica:
 raw = cleaning.apply_own_steps(raw)
 
 signals = {"Filtered, average reference": before, "Cleaned": raw.get_data("eeg")}
-change = np.abs(before - signals["Cleaned"]).max(axis=0)
-if not change.any():
-    del signals["Cleaned"]
-    say("Nothing was taken out of this recording, so there is only one version to show.")
-window = min(10 * 128, raw.n_times)  # samples, at 128 Hz
-start = np.clip(change.argmax() - window // 2, 0, raw.n_times - window)
-excerpts = {name: signal[:, start : start + window] for name, signal in signals.items()}
-plots.traces(excerpts, cleaning.channels)
+plots.largest_change(signals, cleaning.channels)
 
 # %% [markdown] tags=["needs-signals"]
-# The channels' spectra show the same from another side: eye movements carry power below about 5 Hz,
-# and little else should change. The maps show where on the scalp each removed component lay.
+# Eye movements carry power below about 5 Hz, so little else should change in the channels' spectra.
+# If components were removed, maps show where on the scalp the first three lay.
 
 # %% tags=["hide-input", "needs-signals"]
 plots.spectra({"": {name: welch(signal) for name, signal in signals.items()}})
-removed = raw.info["temp"].removed[:3]
-maps = {
-    f"{number}: {kind} (µV)": 1e6 * pattern
-    for number, (kind, pattern) in enumerate(removed, start=1)
-}
-if maps:
-    plots.topomaps(maps, cleaning.channels, cmap="RdBu_r", vlim=(None, None))
+plots.removed_maps(raw.info["temp"].removed, cleaning.channels)
 
 # %% [markdown] tags=["needs-signals"]
 # The signal is cut into epochs. Those with a `BAD` annotation or a muscle burst are dropped, then
@@ -274,22 +192,9 @@ epoch_states = epochs.metadata["state"].to_numpy()
 ranks = pd.Series(beta / alpha).groupby(epoch_states).rank(method="first")
 kept_psd = psd[ranks <= cleaning.max_epochs][..., np.isin(freqs, study.freqs)]
 
-# %% tags=["hide-input", "needs-signals"]
-stored_psd = stored["psd"].values
-matches = 0
-for kept_epoch in kept_psd:
-    for stored_epoch in stored_psd:
-        if np.allclose(kept_epoch, stored_epoch, rtol=1e-3, atol=0):
-            matches += 1
-say(
-    "These steps keep {kept} of {total} epochs of **{file}**, and {matches} of those are in the "
-    "study's store. The two counts agree unless the recording is longer than 30 minutes, you chose "
-    "conditions, or you changed a cell of this section, which changes the example only.",
-    kept=len(kept_psd),
-    total=len(epochs.drop_log),
-    file=example,
-    matches=matches,
-)
+# %% tags=["needs-signals"]
+is_checked = results.check_shown_steps(study, example, paths[example], cleaning, raw, kept_psd)
+page.show_checked_steps(example, len(kept_psd), len(epochs.drop_log), is_checked)
 
 # %% [markdown] tags=["needs-signals"]
 # ## Does the autoreject package agree?
@@ -300,15 +205,7 @@ say(
 # ones. `-p autoreject package` cleans the whole cohort with the package.
 
 # %% tags=["hide-input", "needs-signals"]
-compared = results.compare_rejection(study, paths, cleaning, compared_recordings)
-if len(compared):
-    headings = {"ours": "we drop", "package": "the package drops", "both": "both drop"}
-    show_table(compared.rename(columns=headings))
-    differing = (compared["ours"] + compared["package"] - 2 * compared["both"]).sum()
-    total = compared["epochs"].sum()
-    say("They agree on **{same} of {total}** epochs.", same=total - differing, total=total)
-else:
-    say("Nothing was compared: that takes a recording with five epochs or more.")
+page.show_rejections(results.compare_rejection(study, paths, cleaning, compared_recordings))
 
 # %% [markdown] tags=["needs-signals"]
 # ## What was dropped?
@@ -317,33 +214,8 @@ else:
 # chapter on confounds tests for that.
 
 # %% tags=["hide-input", "needs-signals"]
-fates = used.filter(regex="epochs_kept|rejected_")
-fates = fates.rename(columns=lambda name: name.split("_")[1])  # "kept", or the reason for rejecting
-fates["clean, but not used"] = used["epochs_found"] - fates.sum(axis=1)
-if (used["epochs_found"] > 1).any():  # or else every bar is one kept epoch
-    axis = fates.plot.bar(stacked=True, width=1, figsize=(8, 2.6), xticks=[], legend=False)
-    axis.set(
-        xlabel="Recording, in the order of recordings.csv",
-        ylabel=f"{study.epoch_seconds:g} s epochs",
-    )
-    axis.figure.legend(loc="outside upper center", ncols=5)
-say(
-    "**{used} of {total} recordings** are used. They hold {epochs:,.0f} epochs, of which "
-    "{rejected:,.0f} were rejected and {kept:,.0f} kept. ICA removed {eye:.0f} eye and {heart:.0f} "
-    "heart components. The file `results/recordings.csv` has a row for each recording.",
-    used=len(used),
-    total=len(recordings),
-    epochs=used["epochs_found"].sum(),
-    rejected=used["epochs_rejected"].sum(),
-    kept=used["epochs_kept"].sum(),
-    eye=used["eye_components"].sum(),
-    heart=used["heart_components"].sum(),
-)
-if len(used) < len(recordings):
-    show_table(recordings.loc[recordings["status"] == "skipped", ["file", "reason"]])
-if (used["notes"] != "").any():
-    say("These were used, with a remark:")
-    show_table(used.loc[used["notes"] != "", ["notes"]])
+page.show_dropped(study)
+plots.kept_and_dropped(study.recordings)
 
 # %% [markdown]
 # ## What the methods will see
@@ -355,6 +227,24 @@ if (used["notes"] != "").any():
 # %% tags=["hide-input"]
 spectra = results.recording_spectra(study)
 plots.class_spectra(spectra, study.labels, study.tasks.values(), unit=study.power_unit)
+
+# %% [markdown] tags=["needs-signals"]
+# ## Things to try
+#
+# Each of these cleans the cohort again, and the other chapters follow when they are next run.
+#
+# - Set `ica = False`. How much more power below 5 Hz is there when eye movements stay in?
+# - Set `max_epochs = 2`. Do each recording's two most relaxed epochs show a clearer alpha peak?
+# - Set `band = "3,25"`. Do the classes still differ without the slowest waves and most muscle?
+
+# %% [markdown] tags=["without-signals"]
+# ## Things to try
+#
+# Each of these reads the spectra again, and the other chapters follow when they are next run.
+#
+# - Set `band = "3,25"`. Do the classes still differ without the slowest waves and most muscle?
+# - Set `missing = 999`. If your labels use that code for "not known", does the range of a task
+#   shrink, and its count of unlabelled recordings grow?
 
 # %% [markdown] tags=["needs-signals"]
 # ## References

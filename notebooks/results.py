@@ -1,17 +1,17 @@
 # %% [markdown] tags=["only-results_small"]
 # # Results: the averaged spectrum
 #
-# Each method on this page reduces an epoch's channel-averaged spectrum to a handful of numbers. Are
-# a brain model's numbers as good as those of a method that only looks at data? "Good" has several
-# meanings, and we take them in turn.
+# Each method on this page reduces an epoch's spectrum, averaged over channels, to a handful of
+# numbers: its *latents*. Are a brain model's latents as good as those of a method that knows
+# nothing about brains? We ask whether they predict the labels, and then how much of the spectrum
+# they keep.
 
 # %% [markdown] tags=["only-results_medium"]
 # # Results: every channel
 #
 # Averaging over channels throws away where on the head something happens. The methods on this page
-# keep that, at the price of a hundred or more dimensions and noisier spectra. Is it worth it, and
-# do the brain models keep up? The measures are those that the page on the averaged spectrum
-# explains.
+# keep that, at the price of many more latents and of noisier spectra. Do the brain models keep up?
+# The steps are those of the chapter on the averaged spectrum, which explains them.
 
 # %% tags=["parameters"]
 study = "study"  # the study folder
@@ -19,44 +19,103 @@ readouts = "linear,mlp"  # either or both
 trials = None  # of the MLP search; None: 1 (no search) in the quick profile, 50 in the full
 readout_passes = None  # most passes for each trial; None: 30 in the quick profile, 100 in the full
 split = "eval"  # the epochs that latent metrics are computed on: "eval" or "train"
+all_figures = False  # also draw the other metrics of latents, which the CSV files always hold
 device = "auto"  # "cpu" or "cuda"
 
 # %% tags=["hide-input", "first-page"]
-import pandas as pd
+from eegdr_lib import page, plots, results
 
-from eegdr_lib import plots, results
-from eegdr_lib.page import begin, say, show_confounds, show_scores, show_table, show_verdicts, warn
-
-study = begin(study)
+study = page.begin(study)
 
 # %% tags=["only-results_small", "first-page"]
 group = "small"  # the methods that read the channel-averaged spectrum
+methods = results.compared_methods(study, group)
 
 # %% tags=["only-results_medium"]
 group = "medium"  # the methods that read every channel
-
-# %% tags=["hide-input", "first-page"]
 methods = results.compared_methods(study, group)
-show_confounds(results.screen_confounds(study))
+
+# %% tags=["hide-input", "only-results_small"]
+page.show_confounds(results.screen_confounds(study))
+
+# %% [markdown] tags=["only-results_small", "needs-scores"]
+# ## One method, one fold
+#
+# A *task* is a label to predict, and a *read-out* is what predicts it from the latents. A fair
+# score comes from people whom the read-out has never seen. So the cohort is divided into *folds*:
+# each holds some people out, with all their epochs, and leaves the others to train on. We take one
+# fold, and *standardise* each latent by its mean and standard deviation in the training epochs.
+
+# %% [markdown] tags=["only-results_medium", "needs-scores"]
+# ## One fold, with every channel
+#
+# A fit for each channel gives its parameters once for each channel, and all of them go into one
+# read-out. With more latents than people, the penalty decides how much of that detail is trusted.
+
+# %% tags=["needs-scores"]
+import numpy as np
+import pandas as pd
+from sklearn import metrics
+from sklearn.linear_model import Ridge
+from sklearn.preprocessing import StandardScaler
+
+method = results.example_method(methods)
+task, fold = results.example_fold(study)
+
+latents = study.latents(method)["z"]  # (fold, epoch, feature)
+learns = latents.sizes["fold"] > 1  # if not, the same latents serve every fold
+z = latents.isel(fold=fold if learns else 0).values.astype(float)
+
+y = study.labels[task.name]
+is_labelled = y.isin(task.classes) if task.classes else y.notna()
+train = is_labelled & ~study.held_out[fold]
+test = is_labelled & study.held_out[fold]
+
+scaler = StandardScaler().fit(z[train])
+X_train = scaler.transform(z[train]).clip(-10, 10)  # so that no wild value dominates
+X_test = scaler.transform(z[test]).clip(-10, 10)
+
+# %% [markdown] tags=["only-results_small", "needs-scores"]
+# The *linear* read-out gives an epoch the class whose mean is nearest, allowing for how the latents
+# vary together. Its score is the *balanced accuracy*: the share of each class that it recognises,
+# averaged over the classes. A number, such as age, is predicted by ridge regression and scored by
+# the *mean absolute error* (MAE). In both, a *penalty* keeps the read-out from following noise. We
+# take the one that the library chose, using the training people alone.
+
+# %% tags=["needs-scores"]
+library_fold = results.fold_score(study, method, task, fold)
+penalty = library_fold["penalty"]
+
+if task.classes:
+    means = pd.DataFrame(X_train).groupby(y[train].to_numpy()).mean()
+    covariance = np.cov(X_train.T, ddof=0) + penalty * np.eye(z.shape[1])
+    precision = np.linalg.inv(covariance)
+    distances = metrics.pairwise_distances(X_test, means, "mahalanobis", VI=precision)
+    predicted = means.index[distances.argmin(axis=1)]
+    score = metrics.recall_score(y[test], predicted, labels=np.unique(y[test]), average="macro")
+else:
+    ridge = Ridge(alpha=penalty * len(X_train)).fit(X_train, y[train])
+    score = metrics.mean_absolute_error(y[test], ridge.predict(X_test))
+
+page.show_fold_score(score, library_fold)
 
 # %% [markdown] tags=["only-results_small"]
 # ## Do the latents predict the labels?
 #
-# A read-out is trained on the latents of training subjects and scored on the others. The *linear*
-# one is a regularised discriminant or ridge regression: it asks whether the label lies in plain
-# view. The *MLP* asks whether it is there at all; it needs many subjects to show its worth.
+# The library scores every method and task in every fold, and divides the cohort anew several times
+# where that is quick. Beside the linear read-out it trains a small neural network, the *MLP*, which
+# can find a label that does not lie in plain view, but needs many people to do so.
 #
-# Lines are 95% intervals. They count people, since epochs of one person are not independent, and
-# allow for the luck of training as well as of testing ({doc}`how </book/reference/scores>`). The
-# dotted line is chance. Two controls see no EEG: `constant` always gives the same answer, and
-# `age_sex` knows only age and sex, where the cohort has them.
+# The lines are 95% intervals. They count people, since the epochs of one person are alike
+# ({doc}`how they are made </book/reference/scores>`). The dotted line is chance, and an arrow marks
+# a score where lower is better. The grey rows are controls, which see no EEG.
 
 # %% [markdown] tags=["only-results_medium"]
-# ## Do the latents predict the labels?
+# ## Do the channels help to predict the labels?
 #
-# With more dimensions than subjects, a read-out can learn who is who instead of the label. Only
-# held-out subjects are scored, so that shows as a low score and not as a false success. Lines are
-# 95% intervals over subjects, and the dotted line is chance.
+# Set these scores beside those of the averaged spectrum. With so many latents, a read-out can learn
+# who is who instead of the label. That shows as a low score and not as a false success, because
+# only held-out people are scored.
 
 # %% tags=["first-page"]
 chosen_readouts = results.choose_readouts(study, readouts, trials, readout_passes, device)
@@ -64,350 +123,174 @@ scores = results.score_methods(study, methods, chosen_readouts)
 results.publish(study, "scores", scores, group)
 
 # %% tags=["hide-input"]
+page.show_search(chosen_readouts)
 plots.leaderboard(scores, methods, level="epoch")
 
-# %% tags=["hide-input"]
-for readout in chosen_readouts:
-    if readout.name != "mlp":
-        continue
-    if readout.trials == 1:
-        say("The MLP has a fixed setting. Give `trials` of 3 or more for a search.")
-    else:
-        how = (
-            "a search by Optuna" if readout.trials > 2 else "one fixed and one random, so no search"
-        )
-        say("The MLP's setting is the best of {n} trials: {how}.", n=readout.trials, how=how)
-
-# %% [markdown] tags=["only-results_small", "without-repeats"]
-# The same as a table. Each recording has one epoch for each condition, so scores per epoch and per
-# recording are equal. `results/scores.csv` also has accuracy, AUC, R² and a permutation test of
-# each.
-
-# %% [markdown] tags=["only-results_small", "needs-repeats"]
-# A clinician decides about a recording, not about a piece of it. Averaging the predictions of a
-# recording's epochs removes some of their noise. `results/scores.csv` also has accuracy, AUC,
-# R² and a permutation test of each.
-
-# %% [markdown] tags=["only-results_medium", "without-repeats"]
-# The same as a table.
-
-# %% [markdown] tags=["only-results_medium", "needs-repeats"]
-# The same per recording, from the mean prediction of its epochs.
+# %% [markdown] tags=["only-results_small", "needs-repeats", "needs-scores"]
+# The figure scores single epochs, but a clinician decides about a whole recording. The tables
+# therefore average the predictions of a recording's epochs, which removes some of their noise.
 
 # %% tags=["hide-input"]
-show_scores(study, scores, level="recording")
-if not study.tasks:
-    warn("This cohort has no usable labels, so nothing is predicted.")
+page.show_scores(study, scores, level="recording")
 
 # %% [markdown] tags=["only-results_small"]
 # ## Are the differences real?
 #
-# Two intervals can overlap although one method is better on nearly every subject. So each pair is
-# compared subject by subject, with a paired t-test on the scores per epoch. Holm's method
+# Two intervals can overlap although one method is better for nearly every person. So each pair of
+# methods is compared person by person, with a paired t-test on the scores per epoch. Holm's method
 # {cite:p}`holm1979` corrects for the number of pairs within each task and read-out. A pair that
 # does not differ has not been shown to be equal: the cohort may be too small to tell.
 
 # %% [markdown] tags=["only-results_medium"]
-# ## Are the differences real?
-#
-# Every pair of methods is compared subject by subject, with Holm's correction {cite:p}`holm1979`
-# within each task and read-out. Pairs that differ, if any, are listed.
+# ## Which methods differ?
 
 # %%
 tests = results.compare_pairs(study, methods, chosen_readouts)
 results.publish(study, "comparisons", tests, group)
+page.show_pairs(tests)
 
-# %% tags=["hide-input"]
-rows = []
-headline = scores.query("level == 'epoch' and metric in ['balanced_accuracy', 'mae']")
-headline = headline[headline["method"].isin(methods)]
-for (task, readout), task_scores in headline.groupby(["task", "readout"], sort=False):
-    lower_is_better = task_scores["metric"].iloc[0] == "mae"
-    if lower_is_better:
-        beats_chance = task_scores["ci_high"] < task_scores["chance"]
-    else:
-        beats_chance = task_scores["ci_low"] > task_scores["chance"]
-    best_first = task_scores.sort_values("value", ascending=lower_is_better, kind="stable")
-    pairs = tests[(tests["task"] == task) & (tests["readout"] == readout)]
-    rows.append(
-        {
-            "task": task,
-            "read-out": readout,
-            "best": best_first["method"].iloc[0],
-            "intervals clear of chance": f"{beats_chance.sum()} of {len(task_scores)}",
-            "pairs that differ": f"{(pairs['p_holm'] < 0.05).sum()} of {len(pairs)}",
-        }
-    )
-if rows:
-    show_table(pd.DataFrame(rows))
+# %% [markdown] tags=["only-results_small"]
+# The best of many methods is partly the luckiest. So the book's *verdict* rests on one pair that
+# was {doc}`fixed beforehand </book/reference/scores>`, a brain model and PCA. If the study has
+# both, it is worked out here for each task, and the book's first page gives it.
 
-differing = tests[tests["p_holm"] < 0.05].sort_values("p_holm")
-if len(differing):
-    headings = {
-        "task": "task",
-        "readout": "read-out",
-        "method_a": "method",
-        "method_b": "minus",
-        "difference": "difference",
-        "ci_low": "95% from",
-        "ci_high": "to",
-        "p_holm": "corrected p",
-    }
-    show_table(differing[list(headings)].rename(columns=headings), digits=2, max_rows=12)
+# %% [markdown] tags=["only-results_medium"]
+# The book's first page gives the verdict for the averaged spectrum. This is the one for a brain
+# model and PCA that each read every channel, if the study has both.
 
-# %% [markdown]
-# ## The verdict
-#
-# The best of many methods is partly the luckiest. So the book's question is put to one pair that is
-# {doc}`fixed beforehand </book/reference/scores>`, with the linear read-out.
-
-# %% tags=["hide-input", "first-page"]
+# %% tags=["first-page"]
 verdicts = results.verdict_table(study, methods)
 results.publish(study, "verdicts", verdicts, group)
-show_verdicts(verdicts)
+
+# %% tags=["hide-input", "only-results_medium"]
+page.show_verdicts(verdicts)  # with its own warning of confounds
 if verdicts.empty:
-    say("A verdict needs a task, a brain model and PCA.")
+    page.show_confounds(results.screen_confounds(study))
 
 # %% [markdown] tags=["only-results_small", "needs-large-folds"]
-# ## How many dimensions are used?
+# ## How much of the spectrum do the latents keep?
 #
-# Heiler calls a dimension *active* if its variance is above 0.001. That depends on its unit: the
-# delay `t0`, in seconds, hardly ever counts, while `beta`, in the hundreds, swamps every distance.
-# So each metric is shown twice: on the **raw** latents, as in the thesis, and with each dimension
-# **standardised** on the training subjects. Where the two dots part, the raw value is about units.
+# The rest of this page uses no label. R² is the share of a spectrum that a method can redraw from
+# its latents: 1 is perfect, and below 0 is worse than a flat line. For the *shape*, a fit may be
+# stretched to the height of the log spectrum. In *decibels* a physical model may not, which is
+# harder. The mean spectrum of the training people shows what knowing nothing of the epoch gets.
+# Hopf's R² covers its bands only.
 
 # %% [markdown] tags=["only-results_medium", "needs-large-folds"]
-# ## How many dimensions are used?
+# ## How much of each channel do the latents keep?
 #
-# The more alike the channels are, the fewer axes are needed; dimensions that are mostly noise need
-# many. On **raw** latents these counts depend on units (a delay in seconds looks inactive); on
-# **standardised** ones they do not.
+# Expect a lower R² here: a single channel's spectrum has more noise, which no model can follow.
 
 # %% tags=["needs-large-folds"]
 quality = results.quality_table(study, methods, split)
 results.publish(study, "quality", quality, group)
-usage = ["efficiency", "effective_dimensionality", "explained_variance_top5"]
-plots.quality_dots(quality, methods, usage)
+page.show_redrawing(quality)
 
 # %% [markdown] tags=["only-results_small", "needs-large-folds"]
-# The raw variances of the first fold show how arbitrary the threshold is, and whether dimensions
-# keep their spread on new subjects. Below them, low entropy means that a few dimensions hold nearly
-# all of the variance.
+# Latents that redraw a spectrum can still be hard to use, so the figure asks more of them.
+#
+# - **Geometry** is 1 if epochs with similar spectra have similar latents, and no others do
+#   {cite:p}`venna2001`. PCA is built for that. A best fit loses when it jumps between sets of
+#   parameters that fit equally well.
+# - **Axes for 95%** counts the independent directions that hold nearly all of the latents'
+#   variance. If it is far below their number, the latents repeat each other.
+# - **Reliability** (ICC) is 1 if the epochs of one recording agree, and 0 if they differ as much as
+#   strangers' do. It takes several epochs of each recording.
+#
+# Go by the standardised dots. The raw ones, which {cite:t}`heiler2025` reports, depend on units: a
+# rate in the hundreds swamps a delay in seconds.
 
 # %% [markdown] tags=["only-results_medium", "needs-large-folds"]
-# The raw variances of the first fold, and how evenly they are spread over the dimensions.
+# Geometry now compares the spectra of all channels side by side. The more alike the channels are,
+# the fewer axes are needed, while latents that are mostly noise need many.
 
-# %% tags=["hide-input", "needs-large-folds"]
-plots.variance_profiles(results.variances(study, methods))
-raw = quality.query("scaling == 'raw' and task == ''").pivot_table("value", "method", "metric")
-points = {
-    method: raw.loc[[method], ["variance_entropy", "efficiency"]]
-    for method in raw.index
-    if method in methods
-}
-plots.scatter({"": points}, "Entropy of the raw variances (1 = even)", "Share of active dimensions")
-
-# %% [markdown] tags=["only-results_small", "needs-large-folds"]
-# ## How much does one dimension say about a label?
-#
-# Mutual information looks at each dimension alone, and misses what only combinations carry. With
-# few subjects it is too high for a label that belongs to the person: a dimension that recognises
-# people then seems to know their age.
-
-# %% [markdown] tags=["only-results_medium", "needs-large-folds"]
-# ## How much does one dimension say about a label?
-#
-# If a label shows at a few electrodes only, the mean over all dimensions hides it. The mean of the
-# best fifth does not, but is raised by picking the best.
-
-# %% tags=["hide-input", "needs-large-folds"]
-if not plots.quality_dots(quality, methods, ["mutual_information", "mutual_information_top20"]):
-    say("This cannot be estimated here: it takes a label, and five held-out epochs that have it.")
-
-# %% [markdown] tags=["only-results_small", "needs-large-folds"]
-# ## Do the dimensions repeat each other?
-#
-# HSIC {cite:p}`gretton2005` is 0 for two independent dimensions, and grows with any kind of
-# dependence. Structure quality is (1 − HSIC) times the share of active dimensions. The maps show
-# each pair of dimensions. Pure noise would score perfectly here, so read this beside the other
-# sections.
-
-# %% [markdown] tags=["only-results_medium", "needs-large-folds"]
-# ## Do the dimensions repeat each other?
-#
-# In the maps of HSIC {cite:p}`gretton2005`, dimensions run channel by channel. Blocks on the
-# diagonal are dependence within a channel; stripes are the same feature at different channels.
-
-# %% tags=["hide-input", "needs-large-folds"]
-plots.quality_dots(quality, methods, ["hsic", "structure_quality"])
-plots.matrices(results.hsic_matrices(study, methods), vmin=0, vmax=0.1, cmap="magma_r")
-
-# %% [markdown] tags=["only-results_small", "needs-large-folds"]
-# ## Do similar spectra stay close?
-#
-# *Trustworthiness* falls when strangers become neighbours in the latent space, and *continuity*
-# when neighbours are torn apart {cite:p}`venna2001`. *Distance correlation* compares all distances.
-# The composite is their mean. The reference is the log-z spectrum averaged over channels, which PCA
-# is built to preserve. A best fit loses here when it jumps between parameter sets that fit equally
-# well.
-
-# %% [markdown] tags=["only-results_medium", "needs-large-folds"]
-# ## Do similar spectra stay close?
-#
-# The reference here is every channel's log-z spectrum, side by side. A method that was not built
-# to preserve it may keep something else instead.
-
-# %% tags=["hide-input", "needs-large-folds"]
-geometry = ["trustworthiness", "continuity", "distance_correlation", "geometry_composite"]
-plots.quality_dots(quality, methods, geometry)
-
-# %% [markdown] tags=["only-results_small", "needs-large-folds"]
-# ## Do the latents form clusters?
-#
-# These indices rate five k-means clusters; the composite is relative to the methods on this page. A
-# space that is in effect one line, or whose parameters stick to their bounds, clusters very well,
-# so a high value is not a sign of clinical meaning.
-
-# %% [markdown] tags=["only-results_medium", "needs-large-folds"]
-# ## Do the latents form clusters?
-#
-# These indices depend on the number of dimensions, so they compare only within this page.
-
-# %% tags=["hide-input", "needs-large-folds"]
-indices = ["silhouette", "davies_bouldin", "calinski_harabasz", "cluster_composite"]
-if not plots.quality_dots(quality, methods, indices):
-    say("This cannot be estimated here: five clusters take six held-out epochs in a fold.")
+# %% tags=["needs-large-folds"]
+plots.quality_dots(quality, methods, ["geometry_composite", "effective_dimensionality", "icc"])
 
 # %% [markdown] tags=["only-results_small", "needs-large-folds"]
 # ## Which methods see the same thing?
 #
-# Bright cells are pairs of methods that agree. CCA needs only one shared direction; CKA
-# {cite:p}`kornblith2019` and Procrustes weigh all of them; k-NN Jaccard asks for the same ten
-# neighbours. With a dozen held-out epochs or fewer, CCA and k-NN Jaccard are near 1 whatever the
-# latents hold. The table in `results/` has the raw latents too.
+# Centred kernel alignment (CKA) {cite:p}`kornblith2019` is 1 if two methods arrange the epochs in
+# the same way, whatever they call their latents. Bright cells are pairs that agree. If a brain
+# model agrees with PCA, it offers a reading of the same information, and not new information.
 
 # %% [markdown] tags=["only-results_medium", "needs-large-folds"]
-# ## Which methods see the same thing?
+# ## Which methods agree?
 #
-# Bright cells are pairs that agree. When two methods together have as many dimensions as there are
-# held-out epochs, CCA is 1 whatever they hold; CKA {cite:p}`kornblith2019` is then the better
-# guide.
+# A method that reads the signal itself can see how channels relate, which no spectrum shows. If the
+# study has one, a dark row means that it arranges the epochs in a way of its own.
 
 # %% tags=["needs-large-folds"]
 similarity = results.similarity_table(study, methods, split)
 results.publish(study, "similarity", similarity, group)
-if not plots.similarity_matrices(similarity, methods, scaling="standardised"):
-    say("There is only one method on this page, so no pair to compare.")
+alignment = similarity[similarity["metric"] == "linear_cka"]
+if not plots.similarity_matrices(alignment, methods, scaling="standardised"):
+    page.say("There is only one method on this page, so there is no pair to compare.")
 
-# %% [markdown] tags=["only-results_small"]
-# ## How well do the models fit, and how fast?
-#
-# As Heiler's Table A.1, but over all epochs. Hopf's R² covers its bands only. Times include
-# start-up; the chapter on speed measures them properly.
+# %% [markdown] tags=["only-results_small", "needs-large-folds"]
+# `results/quality.csv` and `results/similarity.csv` also hold the thesis's other metrics, such as
+# the dependence between latents (HSIC) {cite:p}`gretton2005` and how well they cluster.
+# {doc}`/book/reference/study` explains each, and `all_figures` draws them here.
 
-# %% [markdown] tags=["only-results_medium"]
-# ## How well do the models fit, and how fast?
-#
-# R² is for single channels, whose estimation noise no model can follow. Times are for all channels
-# of an epoch.
+# %% tags=["hide-input", "needs-large-folds"]
+if page.parse_switch("all_figures", all_figures):
+    page.show_other_metrics(quality, similarity, methods)
+    page.show_table(results.fit_table(study, methods))
+    plots.variance_profiles(results.variances(study, methods))
+    plots.dependence_maps(results.hsic_matrices(study, methods))
+
+# %% tags=["hide-input", "without-large-folds"]
+if split != "eval" or page.parse_switch("all_figures", all_figures):
+    page.warn("`split` and `all_figures` do nothing here: the folds are too small for any metric.")
+
+# %% [markdown]
+# ## What it shows
 
 # %% tags=["hide-input"]
-fits = results.fit_table(study, methods)
-if len(fits):
-    show_table(fits)
-else:
-    say("No method on this page fits a model.")
-
-# %% [markdown] tags=["needs-large-folds"]
-# R² in decibels asks whether a method can redraw the held-out spectrum itself. `mean_spectrum` is
-# the training subjects' mean: what knowing nothing of the epoch gets. PCA, the autoencoder and Hopf
-# are given the spectrum's own spread. A latent that leaves out muscle and filters cannot keep the
-# distances that they make, so the measured fits' geometry is also given with those terms added.
+page.show_above_chance(scores)
 
 # %% tags=["hide-input", "needs-large-folds"]
-headings = {
-    "fit_r2_db": "R² in decibels",
-    "geometry_composite": "geometry",
-    "geometry_with_measurement": "geometry, with the measurement",
-}
-standardised = quality.query("scaling == 'standardised' and task == ''")
-table = standardised.pivot_table("value", "method", "metric", sort=False)
-table = table.reindex(columns=list(headings)).dropna(subset="fit_r2_db")
-show_table(table.dropna(axis=1, how="all").rename(columns=headings))
-
-# %% [markdown] tags=["needs-large-folds"]
-# ## What it shows
-#
-# The main properties side by side, on standardised latents. A spectrum cannot fix every parameter
-# of a brain model, so the columns marked *identifiable* are over what it can: X, Y, Z, `alpha` and
-# `t0` of the corticothalamic model, Jansen-Rit's two rates and two loop gains, and Wong-Wang's
-# decay rate.
-
-# %% [markdown] tags=["needs-repeats", "needs-large-folds"]
-# Reliability is the share of a typical dimension's variance that lies between recordings, rather
-# than between epochs of one.
-
-# %% tags=["hide-input", "needs-large-folds"]
-headings = {
-    "latent_size": "latent size",
-    "geometry_composite": "geometry",
-    "icc": "reliability (ICC)",
-    "geometry_identifiable": "geometry, identifiable",
-    "icc_identifiable": "ICC, identifiable",
-    "hsic": "mean HSIC ↓",
-    "cluster_composite": "clusters",
-}
-table = standardised.pivot(index="method", columns="metric", values="value")
-table = table.reindex(index=methods, columns=list(headings))
-show_table(table.dropna(axis=1, how="all").rename(columns=headings), digits=2)
-
-claims = {"geometry_composite": "keeps the geometry best", "icc": "is the most reliable"}
-for metric, claim in claims.items():
-    by_method = table[metric].dropna()
-    if len(by_method):
-        best = by_method.idxmax()
-        say("**{name}** {claim} ({value:.2f}).", name=best, claim=claim, value=by_method.max())
+page.show_leaders(quality, methods)
 
 # %% [markdown] tags=["only-results_small"]
-# ## Cited values for TUH Abnormal
+# ## Things to try
 #
-# These accuracies per epoch are quoted from {cite:t}`heiler2025`, Table 4.1. They were **not**
-# computed here, and compare with this page only if its cohort is TUH Abnormal.
-#
-# | method | abnormal | sex |
-# |---|---|---|
-# | `ctm_cma_avg` | 70.0% | 55.6% |
-# | `ctm_nn_avg` | 74.1% | 58.2% |
-# | `hopf_avg` | 73.9% | 59.6% |
-# | `jr_avg` | 69.6% | 53.0% |
-# | `wong_wang_avg` | 61.3% | 55.5% |
-# | `pca_avg` | 73.5% | 57.0% |
-# | `psd_ae_avg` | 74.4% | 57.0% |
-#
+# - Set `trials = 3`. Does the MLP gain on the linear read-out when it may choose among three
+#   settings?
+# - Set `split = "train"`. Do the methods that learn redraw the spectra of their training people
+#   better than those of strangers?
+
+# %% [markdown] tags=["only-results_small"]
 # ## References
 #
 # The read-outs and metrics follow {cite:t}`heiler2025`, sections 3.5 and 3.6; the search uses
-# Optuna {cite:p}`akiba2019`. {doc}`/book/reference/study` describes the tables in `results/`, which
-# hold every value.
+# Optuna {cite:p}`akiba2019`. `results/scores.csv` also has accuracy, AUC, R² and a permutation test
+# of each.
+#
+# For a study of TUH Abnormal, these are the accuracies per epoch in the thesis's Tables 4.1 and
+# 4.2. They are quoted, and were **not** computed here.
+#
+# | method | abnormal, averaged | abnormal, every channel | sex, averaged | sex, every channel |
+# |---|---|---|---|---|
+# | corticothalamic, CMA-ES | 70.0% | | 55.6% | |
+# | corticothalamic, network | 74.1% | 78.4% | 58.2% | 59.2% |
+# | Hopf | 73.9% | 76.8% | 59.6% | 60.7% |
+# | Jansen-Rit | 69.6% | 72.2% | 53.0% | 57.3% |
+# | Wong-Wang | 61.3% | | 55.5% | |
+# | PCA | 73.5% | 77.2% | 57.0% | 60.5% |
+# | spectral autoencoder | 74.4% | 78.2% | 57.0% | 57.7% |
+# | catch22 | | 79.3% | | 62.0% |
+# | EEGNet autoencoder | | 78.3% | | 58.5% |
 
 # %% [markdown] tags=["only-results_medium"]
-# ## Cited values for TUH Abnormal
+# ## Things to try
 #
-# These accuracies per epoch are quoted from {cite:t}`heiler2025`, Table 4.2. They were **not**
-# computed here, and compare with this page only if its cohort is TUH Abnormal.
-#
-# | method | abnormal | sex |
-# |---|---|---|
-# | `ctm_nn_pc` | 78.4% | 59.2% |
-# | `hopf_pc` | 76.8% | 60.7% |
-# | `jr_pc` | 72.2% | 57.3% |
-# | `c22` | 79.3% | 62.0% |
-# | `pca_pc` | 77.2% | 60.5% |
-# | `psd_ae_pc` | 78.2% | 57.7% |
-# | `eegnet` | 78.3% | 58.5% |
-#
+# - Set `readout_passes = 3`. Does the MLP do better when it has no time to learn who is who?
+# - Set `all_figures = True`. In the maps of dependence, a fit's latents run channel by channel. Do
+#   you see stripes, where one parameter is much the same all over the head?
+
+# %% [markdown] tags=["only-results_medium"]
 # ## References
 #
-# The read-outs and metrics follow {cite:t}`heiler2025`, sections 3.5 and 3.6; the search uses
-# Optuna {cite:p}`akiba2019`. {doc}`/book/reference/study` describes the tables in `results/`, which
-# hold every value.
+# These are the methods of Table 4.2 in {cite:t}`heiler2025`, with some added. The chapter on the
+# averaged spectrum quotes that table.

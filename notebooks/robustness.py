@@ -1,9 +1,9 @@
 # %% [markdown]
 # # Another room, another amplifier
 #
-# What is a physical model for? One answer: its parameters should belong to the person, and stay put
-# when the recording changes. We disturb the signals of held-out subjects, leave everything that was
-# trained as it is, and see what moves.
+# What is a physical model for? One answer is that its parameters should belong to the person, and
+# stay put when the recording changes. We disturb the signals of held-out people, leave everything
+# that was trained as it is, and see what moves. All the disturbances are **simulated**.
 
 # %% tags=["parameters"]
 study = "study"  # the study folder
@@ -18,115 +18,115 @@ disturbed_epochs = None  # over all recordings; None: 400 in the quick profile, 
 device = "auto"  # "cpu" or "cuda"
 
 # %% tags=["hide-input"]
-from eegdr_lib import plots, results
-from eegdr_lib.page import begin, say, show_table, warn
+import numpy as np
+import scipy.signal
 
-study = begin(study)
+from eegdr_lib import page, plots, results, welch
+
+study = page.begin(study)
 
 # %% [markdown]
-# ## The disturbances
-#
-# All are **simulated**, and are applied to the cleaned signal. None uses a formula of the
-# measurement model, so a fit cannot simply undo it.
-#
-# | disturbance | what is done |
-# |---|---|
-# | muscle | six sources that wax and wane, each with its own strength and band-pass spectrum |
-# | low-pass | a digital Butterworth filter of order 4 |
-# | high-pass | a filter of order 1, as a short time constant gives |
-# | noise | white, and independent in each channel |
-# | gain | the whole signal is multiplied |
-#
-# The muscles lie at the forehead, temples and neck {cite:p}`goncharova2003`.
-#
-# A study does not keep your own methods' code. To include one, name it in `own_methods`, as in
-# `{"factors_avg": FactorAnalysis(8)}`.
+# We test the methods that read the averaged spectrum. A study does not keep the code of your own
+# methods. To include one, name it in `own_methods`, as in `{"factors_avg": FactorAnalysis(8)}`.
 
 # %%
 own_methods = {}
-max_epochs = disturbed_epochs or study.by_profile(quick=400, full=3000)
-table = results.robustness_table(study, disturbances, max_epochs, own_methods)
-study.save_table("robustness", table)
+methods = results.methods_to_disturb(study, own_methods)
+page.show_undisturbed(study, methods)
 
-methods = list(table["method"].unique())
-left_out = [name for name in study.methods("small") if name not in methods]
-if left_out:
-    warn("Not in `own_methods`, and so left out: {names}.", names=", ".join(left_out))
-if not methods:
-    warn("The study has no method of the averaged spectrum to disturb.")
+# %% [markdown]
+# ## One disturbance, one method
+#
+# Suppose that another hospital's amplifier cuts off the top third of the band. We take one epoch
+# from each of up to 30 people whom the first fold holds out, and pass it through such a *low-pass*
+# filter. The figure shows their median spectrum, with the middle half shaded.
+
+# %%
+rows = study.labels[study.held_out[0]].drop_duplicates("subject").index[:30].to_numpy()
+signal = study.epochs["signal"][rows].values.astype(float)  # (epoch, channel, time)
+
+corner = max(5, round(2 / 3 * study.freqs[-1]))  # Hz
+low_pass = scipy.signal.butter(4, corner, "lowpass", fs=128, output="sos")
+mirrored = np.concatenate([signal[..., ::-1], signal], axis=-1)  # lets the filter settle first
+filtered = scipy.signal.sosfilt(low_pass, mirrored)[..., signal.shape[-1] :]
+
+psd_before = welch(signal, study.freqs).mean(axis=1)
+psd_after = welch(filtered, study.freqs).mean(axis=1)
+spectra = {"as recorded": psd_before, f"low-pass at {corner} Hz": psd_after}
+plots.spectra({"": spectra}, freqs=study.freqs)
+
+# %% [markdown]
+# The brains are the same, so ideally a method gives the same numbers, its *latents*, for both
+# spectra. We measure how far each latent moves in standard deviations between the cohort's people.
+# The *shift* is the root mean square of those moves: at 1, a person has moved as far as people
+# differ.
+
+# %%
+if methods:
+    method = results.example_method(methods)
+    encoder = results.first_fold_encoder(study, method, own_methods)
+    moves = encoder.transform(psd_after[:, None]) - encoder.transform(psd_before[:, None])
+
+    z = study.latents(method)["z"].isel(fold=0).to_pandas()  # (epoch, feature)
+    spread = z.groupby(study.labels["subject"]).mean().std(ddof=0).replace(0, np.inf)
+    shift = np.sqrt(np.mean((moves / spread.to_numpy()) ** 2))
+
+    library_shift = results.first_fold_shift(study, method, encoder, rows, ("low_pass", corner))
+    page.show_against_library(f"The shift of “{plots.method_title(method)}”", shift, library_shift)
 
 # %% [markdown]
 # ## How far do the latents move?
 #
-# Each subject's mean latent is compared with and without the disturbance. The shift is the root
-# mean square over subjects and dimensions, in standard deviations between subjects: at 1, a person
-# has moved as far as people differ. A latent that says nothing does not move either, so read this
-# beside the scores below.
+# The library does the same for every method, fold and disturbance, and averages several epochs of
+# each person. No disturbance uses a formula of the measurement model, so a fit cannot simply undo
+# it.
+#
+# | disturbance | what is done to the cleaned signal |
+# |---|---|
+# | muscle | six sources at the forehead, temples and neck are added, which wax and wane |
+# | low-pass | the filter above is applied |
+# | high-pass | a filter of order 1 removes slow waves, as a short time constant does |
+# | noise | white noise is added, independently in each channel |
+# | gain | the whole signal is multiplied |
+#
+# Each panel's title lists its strengths in order. A latent that says nothing does not move either,
+# so read the figure beside the scores below.
 
-# %% tags=["hide-input"]
-strength_formats = {
-    "muscle": "×{:g}",
-    "low_pass": "{:g} Hz",
-    "high_pass": "{:g} Hz",
-    "noise": "{:g} µV",
-    "gain": "×{:g}",
-}
-disturbed = table[table["disturbance"] != "none"].copy()
-disturbed["label"] = [
-    strength_formats[kind].format(strength)
-    for kind, strength in zip(disturbed["disturbance"], disturbed["strength"])
-]
-titles = {}
-for kind, labels in disturbed.groupby("disturbance")["label"]:
-    titles[kind] = kind.replace("_", "-") + "\n" + ", ".join(labels.unique())
-disturbed["title"] = disturbed["disturbance"].map(titles)
-strength_index = disturbed.groupby(["method", "task", "disturbance"]).cumcount()
-disturbed["step"] = [f"strength {index + 1}" for index in strength_index]
-
-shifts = disturbed.drop_duplicates(["method", "disturbance", "strength"])
-plots.dots(shifts.assign(value=shifts["shift"]), methods, panel="title", pair="step", columns=3)
+# %%
+max_epochs = disturbed_epochs or study.by_profile(quick=400, full=3000)
+table = results.robustness_table(study, disturbances, max_epochs, own_methods)
+study.save_table("robustness", table)
+plots.latent_shifts(table)
 
 # %% [markdown]
-# ## What does the read-out lose?
+# ## What does the prediction lose?
 #
-# The linear read-out is trained on undisturbed people, and scored per recording on the disturbed
-# ones: by balanced accuracy, or R² for a number. Only some epochs of each recording are used, so
-# the undisturbed score can differ a little from the results chapters'. The other columns are what
-# is lost at each disturbance's last strength. A method at chance has nothing to lose, and a loss of
-# a few hundredths may be one or two people.
+# The linear read-out of the results chapters is trained on undisturbed people, and scored per
+# recording on the disturbed ones: by balanced accuracy, or by R² for a number. Each cell gives the
+# undisturbed score, and the lowest that any disturbance left. Only some epochs of each recording
+# are used, so the first can differ a little from the results chapters'.
+#
+# A method at chance has nothing to lose, and a loss of a few hundredths may be one or two people.
+# `results/robustness.csv` has the score under every disturbance.
 
 # %% tags=["hide-input"]
-last_strength = disturbed.groupby(["method", "task", "disturbance"]).tail(1)
-undisturbed = table[table["disturbance"] == "none"]
-scored_tasks = study.tasks if methods else {}
-for name, task in scored_tasks.items():
-    rows = last_strength[last_strength["task"] == name]
-    rows = rows.assign(column=rows["disturbance"].str.replace("_", "-") + " " + rows["label"])
-    losses = rows.pivot_table("score_drop", index="method", columns="column", sort=False)
-    scores = undisturbed[undisturbed["task"] == name].set_index("method")["score"]
-    losses.insert(0, "undisturbed", scores)
-    chance = 1 / len(task.classes) if task.classes else 0
-    text = "**{name}**: the score (chance is {chance:.2f}), and how much each disturbance costs."
-    say(text, name=name, chance=chance)
-    show_table(losses.round(2) + 0.0)  # adding 0 turns -0 into 0
+page.show_losses(study, table)
 
 # %% [markdown]
 # ## What it shows
 
 # %% tags=["hide-input"]
-main_methods = ["ctm_npe_avg", "ctm_map_avg", "ctm_cma_avg", "pca_avg"]
-quoted_methods = [name for name in main_methods if name in methods] or methods
-last_shifts = last_strength.drop_duplicates(["method", "disturbance"])
-for kind, rows in last_shifts.groupby("disturbance", sort=False):
-    shift = rows.set_index("method")["shift"]
-    say(
-        "**{kind}**, {label}: latents move by {listing} standard deviations.",
-        kind=kind.replace("_", "-").capitalize(),
-        label=rows["label"].iloc[0],
-        listing=", ".join(f"{shift[name]:.2f} ({name})" for name in quoted_methods),
-    )
+page.show_steadiest(table)
+
+# %% [markdown]
+# ## Things to try
+#
+# - Set `disturbances = {"noise": [1, 16], "high_pass": [4]}`. Which methods survive a very noisy
+#   amplifier, and which depend on the delta band?
+# - Set `disturbed_epochs = 1`, which leaves one epoch of each recording. How much of the ranking
+#   stays?
 
 # %% [markdown]
 # ## References
 #
-# Where and at which frequencies muscle shows: {cite:t}`goncharova2003`.
+# {cite:t}`goncharova2003` show where on the head, and at which frequencies, muscle appears.

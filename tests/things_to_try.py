@@ -6,29 +6,31 @@ Each item of that list sets one or more of the chapter's parameters, written as 
 import ast
 import re
 
-from helpers import ROOT
-
-from eegdr_lib.building.chapters import CHAPTERS
+from eegdr_lib.building import notebooks
 
 
-def items(chapter):
-    """The text of each item."""
-    source = CHAPTERS[chapter].get("source", chapter)
-    text = (ROOT / f"notebooks/{source}.py").read_text()
-    section = re.search(r"(?ms)^# ## Things to try$(.*?)(?=^# ##|^# %%|\Z)", text)
-    assert section, f"{chapter} has no things to try"
-    return re.sub(r"\n# +(?![ -])", " ", section[1]).split("\n# - ")[1:]
+def items(chapter, lacking=()):
+    """The text of each item, in the chapter for a study that is `lacking` these traits."""
+    cells = notebooks.original(chapter, lacking).cells
+    text = "\n\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    sections = re.findall(r"(?ms)^## Things to try$(.*?)(?=^##|\Z)", text)
+    assert len(sections) == 1, f"{chapter} has {len(sections)} sections of things to try"
+    return re.sub(r"\n +", " ", sections[0]).split("\n- ")[1:]
 
 
-def suggestions(chapter):
-    """The value of each parameter that an item sets."""
-    assignments = re.findall(r"`(\w+) = ([^`]+)`", " ".join(items(chapter)))
+def settings_in(text):
+    assignments = re.findall(r"`(\w+) = ([^`]+)`", text)
     return {name: ast.literal_eval(value) for name, value in assignments}
 
 
-def as_options(chapter):
+def suggestions(chapter, lacking=()):
+    """The value of each parameter that an item sets."""
+    return settings_in(" ".join(items(chapter, lacking)))
+
+
+def as_options(chapter, lacking=()):
     """All suggestions as options of `eegdr run`."""
     options = []
-    for name, value in suggestions(chapter).items():
+    for name, value in suggestions(chapter, lacking).items():
         options += ["-p", name, value if isinstance(value, str) else repr(value)]
     return options

@@ -3,6 +3,14 @@
 import lazy_loader
 
 _PUBLIC = {
+    "cohort_facts": ["show_reading", "show_tasks", "show_dropped", "show_rejections",
+                     "show_checked_steps"],
+    "method_comparison": ["show_search", "show_pairs", "show_redrawing",
+                          "show_other_metrics", "show_above_chance", "show_leaders",
+                          "show_autoencoders", "show_baselines"],
+    "recoverable": ["show_interpretable", "show_trade_offs"],
+    "steadiness": ["show_undisturbed", "show_losses", "show_steadiest"],
+    "worked_cases": ["show_against_library", "show_fold_score"],
     "contest": ["show_contest"],
     "display": ["begin", "say", "warn", "show_cohort", "show_confounds",
                 "show_findings", "show_scores", "show_sliders", "show_table", "show_verdicts",

@@ -8,7 +8,11 @@ _PUBLIC = {
              "scalp_maps", "scatter_pairs", "training_curves"],
     "groups": ["effects", "effect_maps", "stability_space", "time_course"],
     "benchmark": ["dots", "leaderboard", "quality_dots", "variance_profiles", "similarity_matrices",
-                "verdict"],
+                "verdict", "dependence_maps"],
+    "baseline_figures": ["principal_axes"],
+    "cleaning_figures": ["largest_change", "removed_maps", "kept_and_dropped"],
+    "recovery_figures": ["recovered_parameters", "stiffness_of_fit", "temperature_criteria"],
+    "shifts": ["latent_shifts"],
     "names": ["method_title", "quantity_title", "class_title", "contrast_title", "nuisance_title"],
     "trust": ["class_spectra", "nuisance_scores", "stiff_directions"],
 }  # fmt: skip

@@ -4,7 +4,9 @@ A method reduces each epoch to a few numbers, its latents; a read-out predicts a
 In every figure a method has the colour of its family, such as brain model or data-driven.
 """
 
-from collections.abc import Sequence
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,9 +14,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from eegdr_lib.evaluation.quality import ACTIVE_VARIANCE, THRESHOLDS
-from eegdr_lib.methods.registry import CONTROLS
+from eegdr_lib.methods.registry import CONTROLS, METHODS
 from eegdr_lib.plots import style
-from eegdr_lib.plots.basic import matrices
+from eegdr_lib.plots.names import method_title
 from eegdr_lib.plots.style import DATA, MUTED, Canvas, finish, panels, short
 from eegdr_lib.results.leaderboard import MARGIN, headline_rows, metric_title
 
@@ -23,6 +25,10 @@ Methods = Sequence[str]
 # Every second kind is drawn hollow.
 _MARKERS = {"●": "o", "○": "o", "■": "s", "□": "s", "▲": "^", "△": "^", "◆": "D", "◇": "D"}
 _ROW_SPREAD = 0.6  # the share of a method's row that its kinds of dot are spread over
+_ROW_HEIGHT = 0.21  # inches
+_LONGEST_ROW_TITLE = 44  # characters, as are the next two
+_PANEL_TITLE_WIDTH = 20
+_KEY_WIDTH = 64
 _LIGHT_GREY = "#e6e6e6"
 _VARIANCE_FLOOR = 1e-9  # so that a constant dimension shows on a log axis
 # The columns of a verdict that hold a score, with their labels.
@@ -32,6 +38,38 @@ _VERDICT_SCORES = {
     "age_sex": "age and sex",
     "constant": "constant guess",
 }
+
+
+def _row_titles(methods: Methods) -> list[str]:
+    """If no method reads the averaged spectrum, "per channel" goes without saying."""
+    titles = [method_title(method) for method in methods]
+    if all(METHODS[method].group == "medium" for method in methods if method in METHODS):
+        titles = [title.removesuffix(", per channel") for title in titles]
+    return [short(title, _LONGEST_ROW_TITLE) for title in titles]
+
+
+def _wrapped(title: object) -> str:
+    """Broken into lines that fit above one of several panels."""
+    return "\n".join(textwrap.fill(line, _PANEL_TITLE_WIDTH) for line in str(title).splitlines())
+
+
+def _label_rows(axes: Sequence[Axes], titles: Sequence[str]) -> None:
+    """For panels that share their rows. Ticks are slow to draw, so only the left ones get any."""
+    axes[0].set_yticks(range(len(titles)), titles)
+    axes[0].set_ylim(len(titles) - 0.5, -0.5)
+    for axis in axes:
+        axis.yaxis.set_visible(axis.get_subplotspec().is_first_col())
+
+
+def _key(symbols: Mapping[object, str]) -> str:
+    """What each kind of dot stands for, in lines that fit under the narrowest figure."""
+    lines = [""]
+    for kind, symbol in symbols.items():
+        entry = f"{symbol} {kind}     "
+        if lines[-1] and len(lines[-1] + entry) > _KEY_WIDTH:
+            lines.append("")
+        lines[-1] += entry
+    return "\n".join(line.strip() for line in lines)
 
 
 def dots(
@@ -66,8 +104,13 @@ def dots(
     groups = table.groupby(panel, sort=False)
     symbols = dict(zip(table[pair].unique(), 4 * list(_MARKERS)))  # used up to four times over
     colours = [style.method_colour(method) for method in methods]
-    figure, axes = panels(len(groups), columns, 0.8 + 0.23 * len(methods), fig, sharey=True)
-    for axis, (title, rows) in zip(axes, groups):
+    titles = [_wrapped(title) if len(groups) > 1 else str(title) for title, _ in groups]
+    title_lines = 1 + max(title.count("\n") for title in titles)
+    height = 0.6 + 0.17 * title_lines + _ROW_HEIGHT * max(len(methods), 3)
+    figure, axes = panels(len(groups), columns, height, fig, sharey=True)
+    for axis, title, (_, rows) in zip(axes, titles, groups):
+        borders = np.arange(0.5, len(methods) - 1)
+        axis.hlines(borders, 0, 1, _LIGHT_GREY, lw=0.5, transform=axis.get_yaxis_transform())
         for number, (kind, symbol) in enumerate(symbols.items()):
             by_method = rows[rows[pair] == kind].set_index("method").reindex(methods)
             offset = _ROW_SPREAD * ((number + 0.5) / len(symbols) - 0.5)
@@ -90,11 +133,10 @@ def dots(
             axis.axvline(rows["chance"].iloc[0], color=DATA, linestyle=":", linewidth=1)
         axis.grid(axis="x", color=_LIGHT_GREY)
         axis.locator_params(axis="x", nbins=4, steps=[1, 2, 5, 10])
-        axis.set(title=title, axisbelow=True, ylim=(len(methods) - 0.4, -0.6))
-        axis.set_yticks(range(len(methods)), [short(method) for method in methods])
+        axis.set(title=title, axisbelow=True)
+    _label_rows(axes, _row_titles(methods))
     style.family_legend(figure, methods)
-    key = "     ".join(f"{symbol} {kind}" for kind, symbol in symbols.items())
-    return finish(figure, axes, key if len(symbols) > 1 else "")
+    return finish(figure, axes, _key(symbols) if len(symbols) > 1 else "")
 
 
 def leaderboard(
@@ -117,14 +159,12 @@ def leaderboard(
     """
     rows = headline_rows(scores, level)
     titles = [
-        f"{short(task)}\n{metric_title(metric)}"
-        for task, metric in zip(rows["task"], rows["metric"])
+        f"{task}\n{metric_title(metric)}" for task, metric in zip(rows["task"], rows["metric"])
     ]
     scored = set(rows["method"])
     controls = [name for name in CONTROLS if name in scored and name not in methods]
-    return dots(
-        rows.assign(title=titles), [*methods, *controls], "title", "readout", columns=3, fig=fig
-    )
+    rows = rows.assign(title=titles, readout=rows["readout"].replace("mlp", "MLP"))
+    return dots(rows, [*methods, *controls], "title", "readout", columns=3, fig=fig)
 
 
 def _draw_verdict_scores(axis: Axes, row: pd.Series) -> None:
@@ -195,12 +235,12 @@ def quality_dots(
     Figure
     """
     rows = pd.concat([quality[quality["metric"] == metric] for metric in metrics])
-    rows = rows.assign(title=rows["metric"].map(metric_title), task=rows["task"].map(short))
+    rows = rows.assign(title=rows["metric"].map(metric_title))
     if (rows["task"] != "").any():
         # Only mutual information has a task. Scaling does not change it, so the kinds of dot are
         # its two summaries instead.
-        return dots(rows[rows["scaling"] == "raw"], methods, "task", "title", fig=fig)
-    return dots(rows, methods, "title", "scaling", fig=fig)
+        return dots(rows[rows["scaling"] == "raw"], methods, "task", "title", 3, fig)
+    return dots(rows, methods, "title", "scaling", 3, fig)
 
 
 def variance_profiles(variances: pd.DataFrame, fig: Canvas = None) -> Figure:
@@ -249,7 +289,7 @@ def similarity_matrices(
     Parameters
     ----------
     similarity : DataFrame
-        From `results.similarity_table`.
+        From `results.similarity_table`, or its rows of some metrics.
     methods : list of str
     scaling : {"raw", "standardised"}
     fig : Figure, SubFigure or None
@@ -259,15 +299,44 @@ def similarity_matrices(
     -------
     Figure
     """
-    images = {}
-    for metric, rows in similarity[similarity["scaling"] == scaling].groupby("metric", sort=False):
+    groups = similarity[similarity["scaling"] == scaling].groupby("metric", sort=False)
+    if not len(groups):
+        return None
+    height = 0.7 + _ROW_HEIGHT * max(len(methods), 5)
+    figure, axes = panels(len(groups), 2, height, fig, sharey=True)
+    numbers = [str(number) for number in range(1, len(methods) + 1)]
+    for axis, (metric, rows) in zip(axes, groups):
         triangle = rows.pivot(index="method_a", columns="method_b", values="value")
         symmetric = triangle.combine_first(triangle.T)
         matrix = symmetric.reindex(index=methods, columns=methods).to_numpy()
+        title = metric_title(metric)
         if metric == "procrustes":  # so that bright means alike in every panel
-            images["1 − Procrustes disparity"] = 1 - matrix
-        else:
-            images[metric_title(metric)] = matrix
-    if not images:
-        return None
-    return matrices(images, rows=methods, fig=fig, vmin=0, vmax=1)
+            matrix, title = 1 - matrix, "1 − Procrustes disparity"
+        image = axis.imshow(matrix, vmin=0, vmax=1, aspect="auto", interpolation="nearest")
+        axis.set_xticks(range(len(methods)), numbers, fontsize=7)
+        axis.set_title(title)
+    _label_rows(axes, [f"{title}  {n}" for title, n in zip(_row_titles(methods), numbers)])
+    figure.colorbar(image, ax=axes, label="Agreement", shrink=1 / math.ceil(len(axes) / 2))
+    return finish(figure, axes, "Method, by its number on the left")
+
+
+def dependence_maps(matrices: Mapping[str, np.ndarray], fig: Canvas = None) -> Figure:
+    """For each method, how much each pair of its latents depends on each other.
+
+    Parameters
+    ----------
+    matrices : {method: ndarray (feature, feature)}
+        From `results.hsic_matrices`.
+    fig : Figure, SubFigure or None
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Figure
+    """
+    figure, axes = panels(len(matrices), 4, 1.9, fig)
+    for axis, title, matrix in zip(axes, _row_titles(list(matrices)), matrices.values()):
+        image = axis.imshow(matrix, vmin=0, vmax=0.1, cmap="magma_r", interpolation="nearest")
+        axis.set(title=_wrapped(title), xticks=[], yticks=[])
+    figure.colorbar(image, ax=axes, label="HSIC", shrink=1 / math.ceil(len(axes) / 4))
+    return figure

@@ -15,7 +15,10 @@ _PUBLIC = {
     "autoreject_check": ["compare_rejection"],
     "spectral_meaning": ["in_the_spectrum"],
     "remembering": ["remembered"],
-    "robustness": ["robustness_table"],
+    "robustness": ["robustness_table", "methods_to_disturb", "first_fold_encoder",
+                   "first_fold_shift"],
+    "shown_steps": ["check_shown_steps"],
+    "worked_fold": ["example_method", "example_fold", "fold_score"],
     "verdicts": ["verdict_table"],
 }  # fmt: skip
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs=_PUBLIC)

@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 from sklearn.base import BaseEstimator
 
-from eegdr_lib.core.errors import InputError, require_range
+from eegdr_lib.core.errors import InputError, require_choice, require_range
 from eegdr_lib.core.parsing import parse, parse_list
 from eegdr_lib.core.spectra import welch
 from eegdr_lib.core.workers import make_room
@@ -64,6 +64,43 @@ def _methods_to_test(study: Study, transformers: Mapping[str, BaseEstimator]) ->
         elif name in transformers:
             methods[name] = study.as_added(name, transformers[name])
     return methods
+
+
+def methods_to_disturb(study: Study, own: Mapping[str, BaseEstimator] | None = None) -> list[str]:
+    """The names of the methods that `robustness_table` has rows for.
+
+    Parameters
+    ----------
+    study : Study
+    own : {name: transformer or BrainModel} or None
+        As for `robustness_table`.
+    """
+    return list(_methods_to_test(study, own or {}))
+
+
+def first_fold_encoder(
+    study: Study, method: str, own: Mapping[str, BaseEstimator] | None = None
+) -> Method:
+    """A method of the averaged spectrum, as it was fitted on the first fold's training subjects.
+
+    Parameters
+    ----------
+    study : Study
+    method : str
+        One of `methods_to_disturb`.
+    own : {name: transformer or BrainModel} or None
+        As for `robustness_table`.
+
+    Returns
+    -------
+    transformer
+        It takes linear power (epoch, channel, freq).
+    """
+    methods = _methods_to_test(study, own or {})
+    require_choice("method", method, methods)
+    training = np.flatnonzero(~study.held_out[0])
+    store = study.path / "epochs.zarr"
+    return fitted_on(methods[method], store, subject_numbers(study), training, read_only=True)
 
 
 def _rows_to_disturb(study: Study, limit: int) -> np.ndarray:
@@ -127,6 +164,29 @@ def _shifts(study: Study, name: str, rows: np.ndarray, latents: list[np.ndarray]
         )
     subject_moves = np.concatenate(moves_by_fold, axis=1)  # (disturbance, subject, feature)
     return np.sqrt(np.mean(subject_moves**2, axis=(1, 2)))
+
+
+def first_fold_shift(
+    study: Study, method: str, encoder: Method, rows: np.ndarray, disturbance: Disturbance
+) -> float:
+    """The `shift` of robustness.csv, but for some held-out epochs of the first fold alone.
+
+    Parameters
+    ----------
+    study : Study
+    method, encoder : str, transformer
+        A method's name, and what `first_fold_encoder` gives for it.
+    rows : ndarray
+        The epochs' positions in `study.labels`.
+    disturbance : (kind, strength)
+        Such as ("low_pass", 30).
+    """
+    if not study.held_out[0, rows].all():
+        raise InputError("`rows` must be epochs that the first fold holds out.")
+    spectra = [_disturbed(study, rows, each)["psd"].values for each in (_UNDISTURBED, disturbance)]
+    latents = np.array([encoder.transform(psd[:, None]) for psd in spectra])
+    _, shift = _shifts(study, method, rows, [latents])
+    return float(shift)
 
 
 def _scores(

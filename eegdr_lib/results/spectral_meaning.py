@@ -10,6 +10,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from eegdr_lib.methods.registry import MEASURED
 from eegdr_lib.models.brain_model import BrainModel
 from eegdr_lib.results.measured_fits import model_and_band
 from eegdr_lib.study import Study
@@ -86,15 +87,16 @@ def feature_slopes(model: BrainModel, theta: np.ndarray, fmin: float, fmax: floa
     return pd.DataFrame(rows).T.rename_axis("quantity")
 
 
-def in_the_spectrum(study: Study, table: pd.DataFrame) -> pd.DataFrame:
+def in_the_spectrum(study: Study, table: pd.DataFrame, method: str = MEASURED) -> pd.DataFrame:
     """What one unit more of each brain quantity does to the model's spectrum, with all else held.
 
     Parameters
     ----------
     study : Study
     table : DataFrame
-        From `study.table("ctm_map_avg")`. Up to 200 of its rows are each changed a little, and
+        From `study.table(method)`. Up to 200 of its rows are each changed a little, and
         the median is taken, so the result holds for small changes in a typical person.
+    method : {"ctm_map_avg", "ctm_npe_avg"}
 
     Returns
     -------
@@ -102,6 +104,6 @@ def in_the_spectrum(study: Study, table: pd.DataFrame) -> pd.DataFrame:
         The changes in `peak_hz` and `peak_db`, the frequency and height of the peak between 5 and
         15 Hz, and in `slope`, the exponent by which power falls. NaN if few fits have a peak.
     """
-    model, fmin, fmax = model_and_band(study)
+    model, fmin, fmax = model_and_band(study, method)
     stride = math.ceil(len(table) / _MAX_FITS)
     return feature_slopes(model, table[model.parameter_names].to_numpy()[::stride], fmin, fmax)

@@ -34,7 +34,7 @@ def write_result_table(study: StudyFolder, name: str, table: pd.DataFrame) -> No
 def _places(study: StudyFolder, name: str, group: str | None) -> list[Path]:
     """Where the part is written; and where an earlier release wrote it, if that was elsewhere."""
     about = [compared_names(study, group)]
-    if name == "groups" and MEASURED in current_records(study):
+    if name in ("groups", "group_spectra") and MEASURED in current_records(study):
         about.insert(0, [MEASURED])  # no other method changes it
     keys = [
         content_key(f"published {name}", study.seed, [group, depends_on(study, methods)])

@@ -7,83 +7,111 @@
 
 # %% tags=["parameters"]
 study = "study"  # the study folder
+method = "ctm_map_avg"  # the estimator: the best fit, or "ctm_npe_avg" for the posterior mean
 covariates = "age,sex"  # labels to adjust for, where present and not the task; None: no adjustment
 task = None  # the label to show spectra and maps of; None: the first with classes
+worked_quantity = "t0"  # the quantity whose effect is worked through by hand
 simulated_epochs = None  # to judge what may be interpreted; None: 500 if quick, 3000 if full
 device = "auto"  # "cpu" or "cuda"
 
 # %% tags=["hide-input", "first-page"]
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from eegdr_lib import evaluation, plots, results
-from eegdr_lib.page import begin, say, show_findings, show_table
+from eegdr_lib import evaluation, page, plots, results
+from eegdr_lib.page import begin, say
 
 study = begin(study)
 
 # %% [markdown]
 # ## The numbers
 #
-# We use the most probable parameters, `ctm_map_avg`. The posterior mean is steadier, but it leans
-# on the prior, so a change in one parameter shows in others too. Each recording and condition gets
-# the mean of its epochs. That table is `results/parameters.csv`, for your own statistics.
+# The measured fit describes each epoch's spectrum by the parameters of the brain model, and by
+# terms for muscle, noise and the recorder's filters. Every result below comes from the one
+# estimator that `method` names. The default is the *best fit*, the most probable parameters. The
+# *posterior* mean is steadier, but it leans on the prior, so a change in one parameter shows in
+# others too.
+#
+# Each recording and condition gets the mean of its epochs. That table is `results/parameters.csv`,
+# for your own statistics.
 
 # %% tags=["first-page"]
-method = "ctm_map_avg"
-results.ensure_measured(study)  # if the chapter `measured` has not run, with its defaults
+results.ensure_measured(study, method)  # fits now, if the chapter `measured` has not run
 table = study.table(method)
-dictionary = results.data_dictionary(table)
 study.save_table("parameters", table)
-study.save_table("parameters_dictionary", dictionary)
+study.save_table("parameters_dictionary", results.data_dictionary(table))
 
-interpret = results.interpretable(study, simulated_epochs)
+interpret = results.interpretable(study, simulated_epochs, method=method)
 measurement = ["gain", "muscle", "floor", "corner", "order", "slow"]
 brain = ["X", "Y", "Z", "t0", "alpha", "beta", "G_ee", "G_ei", "G_ese", "G_esre", "G_srs"]
 kinds = dict.fromkeys(brain, "brain") | dict.fromkeys(measurement, "measurement")
 
 # %% tags=["hide-input"]
-quantities = dictionary.set_index("column").loc[list(kinds)].rename_axis("quantity")
-quantities.insert(0, "median", table[list(kinds)].median())
-show_table(quantities.assign(interpret=interpret))
+say("The estimator is **{title}** ({method}).", title=plots.method_title(method), method=method)
+page.show_quantities(table, kinds, interpret)
 
 # %% [markdown]
-# The last column is the test from the chapter on identifiability, made with the band and bounds of
-# this fit: **yes** can be read in one epoch, and **in groups** is too noisy for that, but can show
-# a difference between groups. A quantity with *no* cannot be recovered even from simulations. We
-# test it with the others, but show it in brackets and never as a finding.
+# The last column comes from fitting simulated spectra whose parameters are known, as in the chapter
+# on identifiability. **Yes** means that the quantity can be read in one epoch. **In groups** means
+# that it is too noisy for that, but can show a difference between groups. A quantity with **no**
+# cannot be recovered even from simulations, so we never count it as a finding. Inhibitory gains are
+# negative numbers: when one rises, the inhibition gets weaker.
 #
-# ## Which of them differ?
+# ## One effect, by hand
 #
-# People are the unit: a person's recordings with one label are averaged. A label that changes
-# within people is compared within them, as far as there are enough such people. Each effect's
-# error comes from leaving out one person at a time {cite:p}`mackinnon2023`, so patients may be
-# fewer than controls and vary more, and a person may be in both groups. A small group leaves few
-# degrees of freedom, however large the other {cite:p}`bell2002`. All tests of one task are
-# corrected together {cite:p}`holm1979`; the intervals are not.
+# An *effect* is how much a quantity differs between two classes of a label, or how much it changes
+# with each unit of a label that is a number. We estimate one with an ordinary regression, which
+# also holds the *covariates*: labels such as age, whose influence we want to remove.
 #
-# Muscle and filters leak a little into the brain's parameters. So each effect is estimated a second
-# time with those terms adjusted for. Where one of them differs, a brain difference must hold in
-# both models.
+# People are the unit, so we first average each person's recordings. If nearly everyone was recorded
+# in both classes, we take each person's difference between the two.
 
 # %% tags=["first-page"]
 adjust_for = results.choose_covariates(table, covariates)
+shown_task, members = results.groups_to_show(study, table, task)
+
+# %%
+import statsmodels.api as sm
+
+effect = results.effect_to_check(table, shown_task, kinds, adjust_for, worked_quantity)
+if effect is None:
+    say("This study has no effect that can be estimated.")
+else:
+    rows = results.rows_of_effect(table, shown_task, effect, adjust_for)
+    people = rows.groupby(["subject", "label"]).mean().reset_index("label")
+    if effect["model"] == "paired":
+        people = (people[people["label"] == 1] - people[people["label"] == 0]).dropna()
+    else:
+        people["intercept"] = 1.0
+    regression = sm.OLS(people["value"], people.drop(columns="value"))
+    page.show_effect_check(effect, regression.fit(cov_type="HC3", use_t=True))
+
+# %% [markdown]
+# `HC3` asks for the error that comes from leaving out one person at a time
+# {cite:p}`mackinnon2023`, so patients may vary more than controls. The library uses that error too.
+# Its interval can be a little wider, because it allows for how little a small group tells about its
+# own spread, however large the other group is {cite:p}`bell2002`.
+#
+# ## Which of them differ?
+#
+# Now the library does the same for every quantity and every task. Among so many tests, some would
+# pass by luck, so the p-values of one task are *corrected* together {cite:p}`holm1979`. The
+# intervals are not corrected.
+#
+# Muscle and filters leak a little into the brain's parameters. So each effect is estimated a second
+# time with those terms adjusted for. Where one of them differs, a brain difference must hold in
+# both regressions.
+
+# %% tags=["first-page"]
 effects_by_task = [
-    evaluation.group_effects(table, task, kinds, adjust_for) for task in study.tasks.values()
+    evaluation.group_effects(table, each, kinds, adjust_for) for each in study.tasks.values()
 ]
-per_unit = results.in_the_spectrum(study, table)
+per_unit = results.in_the_spectrum(study, table, method)
 effects = results.with_verdicts(effects_by_task, interpret, per_unit)
 results.publish(study, "groups", effects)
 
 # %% tags=["hide-input"]
-for _, task_effects in effects.groupby("task", sort=False):
-    show_findings(task_effects)
-    if task_effects["p_value"].notna().any():
-        first_contrasts = task_effects["contrast"].unique()[:6]
-        plots.effects(task_effects[task_effects["contrast"].isin(first_contrasts)])
-        plt.show()
-if effects.empty:
-    say("This study has no task, so there is nothing to compare.")
+page.show_effects(effects)
 
 # %% [markdown]
 # The brain is above the dotted line, and the measurement below it. For a label that is a number,
@@ -92,28 +120,22 @@ if effects.empty:
 #
 # ## What does each mean in the spectrum?
 #
-# A parameter is the model's account of a spectrum, and not a measurement of synapses. To see what
-# it stands for, we raise it a little in each person's fit, hold the others, and draw the brain's
-# spectrum again. The *slope* is the exponent of the power law that follows that spectrum best, so
-# more is steeper. The *peak* is the highest one above that law between 5 and 15 Hz. The table has
-# the median change for one standard deviation between recordings. A large change need not be in
-# proportion, and other parameters often change with it and undo part of it.
+# To see what a parameter stands for, we raise it a little in each person's fit, hold the others,
+# and draw the brain's spectrum again. The *slope* tells how fast power falls with frequency, so
+# more is steeper. The *peak* is the highest one above that fall between 5 and 15 Hz, usually the
+# alpha rhythm. The table has the median change for one standard deviation between recordings. A
+# large change need not be in proportion, and other parameters often change too and undo part of it.
 
 # %% tags=["hide-input"]
-features = {"peak_hz": "peak frequency (Hz)", "peak_db": "peak height (dB)", "slope": "slope"}
-deviations = table[brain].std()
-per_deviation = per_unit.loc[brain].mul(deviations, axis=0).round(2) + 0.0  # -0 becomes 0
-per_deviation.insert(0, "raised by", deviations)
-show_table(per_deviation.dropna(axis=1, how="all").rename(columns=features))
+page.show_spectral_changes(table, per_unit)
 
 # %% [markdown]
 # ## Do the spectra agree?
 #
-# A difference in parameters should be one that you can see. Here is each group's mean spectrum, and
-# then the model fitted to it. These figures are not adjusted for anything.
+# A difference in parameters should be one that you can see. Here is each group's mean spectrum with
+# the model's fit to it, and the number of its people in brackets. Nothing is adjusted for.
 
-# %%
-task, members = results.groups_to_show(study, table, task)
+# %% tags=["first-page"]
 spectra = results.channel_spectra(study)
 log_spectra = pd.DataFrame(np.log(spectra.mean(axis=1)))
 person_spectra = {
@@ -121,17 +143,19 @@ person_spectra = {
     for group, in_group in members.items()
 }
 group_spectra = np.exp([people.mean() for people in person_spectra.values()])
-fit = results.refit(study, group_spectra)
+fit = results.refit(study, group_spectra, method)
+fitted_spectra = results.group_spectra_table(study, method, shown_task, person_spectra, fit)
+results.publish(study, "group_spectra", fitted_spectra)
 
 # %% tags=["hide-input"]
-titles = [f"{group} ({len(people)})" for group, people in person_spectra.items()]
-panels = {
-    "Data": dict(zip(titles, 1e12 * fit["data"].values)),  # from the stored unit
-    "Fits": dict(zip(titles, 1e12 * fit["fitted"].values)),
-}
-plots.curves(
-    fit["freq"].values, panels, "Frequency (Hz)", f"Power ({study.power_unit})", yscale="log"
-)
+plots.group_fits(fitted_spectra)
+
+# %% [markdown]
+# The next figure splits each fit into its parts. Where muscle or the noise floor comes near the
+# brain's curve, the spectrum says little about the brain.
+
+# %%
+titles = [plots.class_title(shown_task.name if shown_task else "", group) for group in members]
 row_of_title = {title: row for row, title in enumerate(titles)}
 plots.measured_fits(fit, fit["data"].values, row_of_title, unit=study.power_unit)
 
@@ -139,35 +163,30 @@ plots.measured_fits(fit, fit["data"].values, row_of_title, unit=study.power_unit
 # ## Where on the scalp?
 #
 # We fit each recording's mean spectrum at each channel, and estimate the same effects there. A
-# white dot marks a channel whose effect stands out from the largest of any channel when each
-# person's residuals get a random sign {cite:p}`mackinnon2023`, at a level shared between the task's
-# maps. A channel sees the cortex beneath it through the reference, so a map locates a change in the
-# spectrum, and not in the thalamus. The maps are not adjusted for muscle, which has a map of its
-# own.
+# white dot marks a channel whose effect is larger than luck would give at any channel of any of
+# these maps. To see what luck gives, we flip the sign of each person's residuals at random
+# {cite:p}`mackinnon2023`. A map locates a change in the spectrum on the scalp, and not its source
+# in the brain. The maps are not adjusted for muscle, which has a map of its own.
 
 # %% tags=["needs-scalp"]
 channels = study.epochs["channel"].values
 mapped = [name for name in ("X", "Y", "Z", "t0", "alpha") if interpret[name] != "no"]
 mapped.append("muscle")
 maps = {}  # {contrast: {quantity: (effect, p)}}, each with a value for every channel
-if task:
-    channel_fits = results.refit(study, np.concatenate(spectra))
+if shown_task:
+    channel_fits = results.refit(study, np.concatenate(spectra), method)
     estimates = channel_fits["theta"].to_pandas().join(channel_fits["combination"].to_pandas())
     estimates["muscle"] = 10 * np.log10(channel_fits["measurement"].sel(term="muscle"))
     for name in mapped:
         by_channel = estimates[name].to_numpy().reshape(len(table), -1)
-        by_contrast = evaluation.channel_effects(table, task, by_channel, adjust_for, study.seed)
+        by_contrast = evaluation.channel_effects(
+            table, shown_task, by_channel, adjust_for, study.seed
+        )
         for contrast, effect_and_p in by_contrast.items():
             maps.setdefault(contrast, {})[name] = effect_and_p
 
 # %% tags=["hide-input", "needs-scalp"]
-for contrast in list(maps)[:3]:
-    say("**{task}**: {contrast}, in each quantity's unit.", task=task.name, contrast=contrast)
-    level = 0.05 / (len(mapped) * len(maps))
-    scalp_effects = {name: effect for name, (effect, _) in maps[contrast].items()}
-    significant = {name: p < level for name, (_, p) in maps[contrast].items()}
-    plots.effect_maps(scalp_effects, significant, channels)
-    plt.show()
+page.show_effect_maps(maps, shown_task, channels)
 
 # %% [markdown]
 # ## How near to instability?
@@ -180,7 +199,8 @@ for contrast in list(maps)[:3]:
 
 # %%
 person_parameters = {
-    group: table[in_group].groupby("subject")[brain].mean() for group, in_group in members.items()
+    title: table[in_group].groupby("subject")[brain].mean()
+    for title, in_group in zip(titles, members.values())
 }
 plots.stability_space(person_parameters)
 
@@ -188,31 +208,28 @@ plots.stability_space(person_parameters)
 # ## What it shows
 
 # %% tags=["hide-input"]
-findings = results.findings(effects)
 say(
-    "Brain differences that survive correction and may be interpreted: **{count}**, of {tests} "
-    "tests.",
+    "A finding is a difference in the brain's parameters that survives correction and may be "
+    "interpreted. Findings among these {tests} tests: **{count}**. A test that finds nothing does "
+    "not show that there is no difference.",
     tests=effects["p_value"].notna().sum(),
-    count=len(findings),
+    count=len(results.findings(effects)),
 )
-if len(findings):
-    units = results.data_dictionary(findings["quantity"].unique()).set_index("column")["unit"]
-    shown = findings[["task", "contrast", "quantity", "effect"]].copy()
-    shown["unit"] = findings["quantity"].map(units)
-    shown["95% interval"] = [
-        f"{row.ci_low:.3g} to {row.ci_high:.3g}" for row in findings.itertuples()
-    ]
-    shown["corrected p"] = findings["p_corrected"].map("{:.2g}".format)
-    show_table(shown)
-    say("What each of these changes, alone, does to the model's spectrum:")
-    meaning = findings[["task", "contrast", "quantity", *features]].dropna(axis=1, how="all")
-    show_table(meaning.rename(columns=features), digits=2)
+page.show_findings(effects)
 
 # %% [markdown]
-# The single gains `G_…` come last, since they trade off with each other. Each row is a difference
-# in the spectrum, told in the model's words. That a delay is longer in the fit does not show that
-# axons conduct more slowly: whatever slows the alpha rhythm would do the same. Medication,
-# drowsiness and the site are adjusted for only if you name them in `covariates`.
+# The single gains, whose code names start with `G_`, come last because they trade off with each
+# other. A finding is a difference in the spectrum, told in the model's words, and not a measurement
+# of synapses. That a delay is longer in the fit does not show that axons conduct more slowly:
+# whatever slows the alpha rhythm would do the same. Medication, drowsiness and the site are
+# adjusted for only if you name them in `covariates`.
+#
+# ## Things to try
+#
+# - Set `method = "ctm_npe_avg"`. Which findings hold with the posterior mean as well?
+# - Set `covariates = "none"`. Do the findings change when age and sex are not adjusted for?
+# - Set `worked_quantity = "alpha"` to work the decay rate through by hand. Does its interval leave
+#   out zero, and does it still survive the correction?
 #
 # ## References
 #

@@ -41,8 +41,8 @@ def test_the_first_page_comes_early_and_the_book_is_as_without_it(study, tmp_pat
     early, finished, finished_without = pages
     assert latents[:2] == [set(METHODS) - {"bandpower_avg"}, set(METHODS)]
     assert "Still to come" in early and "results_small" in early and "bandpower" not in early
-    verdicts = early[early.index("The comparison was fixed") : early.index("<details>")]
-    assert "group:" in verdicts and verdicts in finished and "Adjusted for" in early
+    answer = early[early.index("Who was studied") : early.index("What could make it wrong")]
+    assert answer.count("<img") == 2 and answer in finished and "Adjusted for" in early
     assert finished == finished_without and "Still to come" not in finished
     for table in without.glob("results/*.csv"):
         assert (study.path / "results" / table.name).read_bytes() == table.read_bytes()

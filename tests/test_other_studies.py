@@ -22,7 +22,7 @@ from eegdr_lib.data.epoch_store import GATHERING, write_epoch_store
 from eegdr_lib.data.omitted_steps import NO_ICA
 from eegdr_lib.evaluation.identifiability import _Simulator
 from eegdr_lib.methods import amortised, registry
-from eegdr_lib.page.wording import findings_html
+from eegdr_lib.page.finding_wording import findings_html
 from eegdr_lib.results.spectral_meaning import feature_slopes
 from eegdr_lib.study.settings import Settings
 from eegdr_lib.study.traits import TRAITS
@@ -211,9 +211,10 @@ def test_a_study_of_spectra_gets_its_pages(one_channel):
     peaks = psd.idxmax(axis=1).groupby(one_channel.labels["group"].to_numpy()).mean()
     assert delay["peak_hz"] == pytest.approx(peaks["ill"] - peaks["well"], abs=0.5)
     text = findings_html(effects[effects["quantity"] == "t0"])
-    assert "slows the peak by" in text and "not a measurement of synapses" in text
+    assert "slows the peak by" in text and "ms longer in ill" in text
 
     pages = computed_pages(Study(folder))
+    assert "not a measurement of synapses" in pages["summary"]
     assert pages["summary"].count("robustness") == 1 and "12 spectra" in pages["summary"]
     assert "from 2 to 30 Hz by maximum" in pages["methods"]
     dictionary = (folder / "results/parameters_dictionary.csv").read_text("utf-8")

@@ -3,6 +3,8 @@
 `study.traits` tells what the data lack. The terminal and the book's first page give the sentences.
 """
 
+from collections.abc import Callable
+
 from eegdr_lib.building.chapters import CHAPTERS
 from eegdr_lib.methods.registry import METHODS
 from eegdr_lib.study import Study
@@ -49,11 +51,16 @@ def _named(kind: str, names: list[str]) -> str:
     return f"the {kind}{'s' if len(names) > 1 else ''} {', '.join(names)}"
 
 
-def left_out_sentences(study: Study) -> list[str]:
-    """One for each trait that the study lacks, if anything of its book needs that trait."""
+def left_out_sentences(study: Study, title_of: Callable[[str], str] = str) -> list[str]:
+    """One for each trait that the study lacks, if anything of its book needs that trait.
+
+    `title_of` says what to call a method. The terminal keeps the code names, which options take.
+    """
     sentences = []
     for trait in lacking_traits(study):
-        methods = [name for name in study.settings.methods if METHODS[name].needs == trait]
+        methods = [
+            title_of(name) for name in study.settings.methods if METHODS[name].needs == trait
+        ]
         chapters = [
             name
             for name, page in CHAPTERS.items()

@@ -18,9 +18,11 @@ from eegdr_lib.core.spectra import FREQS
 from eegdr_lib.data.cleaning import Cleaning
 from eegdr_lib.data.omitted_steps import NO_AUTOREJECT, NO_ICA, NO_MUSCLE_RULE
 from eegdr_lib.data.tasks import CONDITION
-from eegdr_lib.methods.registry import MEASURED
+from eegdr_lib.methods.registry import MEASURED, METHODS
 from eegdr_lib.models.catalogue import get_model
 from eegdr_lib.page.wording import in_words, sentence, table_html
+from eegdr_lib.plots.names import method_title, quantity_title
+from eegdr_lib.results.group_tables import method_of_groups
 from eegdr_lib.results.measured_fits import model_and_band
 from eegdr_lib.store.files import software
 from eegdr_lib.study import Study
@@ -38,16 +40,21 @@ _STATISTICAL_MODELS = {
     "clustered": "generalised least squares with a correlation within people",
     "mixed": "linear mixed models",  # in the tables of an earlier release
 }
+_FIT_COLUMNS = (
+    "*R²* is the share of the log spectrum's variance that the corticothalamic model's best fit "
+    "explains. *Unexplained* counts the {epochs} that it fits badly, or only with implausible "
+    "muscle, noise or filters."
+)
 _ORDER_OF_SIGNALS = (
-    "Worst first: those that were skipped, and then by the share of epochs that cleaning kept, "
-    "times the share that the corticothalamic model can explain, times its R². Look at the top few "
-    "in your EEG viewer. *Mains* is how far the power at 50 or 60 Hz stood above its neighbours, "
-    "before it was removed: near or below 0 dB there was no hum."
+    "The worst come first: those that were skipped, and then those with the most rejected epochs "
+    "and the poorest fits. (The order is that of the share kept, times the share explained, times "
+    "R².) Look at the top few in your EEG viewer. *Mains* is how far the power at 50 or 60 Hz "
+    "stood above its neighbours, before it was removed: near or below 0 dB there was no hum."
 )
 _ORDER_OF_SPECTRA = (
-    "A recording is the spectra of one person and session. Worst first: those that were skipped, "
-    "and then by the share of spectra that the corticothalamic model can explain, times its R². "
-    "Plot the spectra of the top few."
+    "A recording is the spectra of one person and session. The worst come first: those that were "
+    "skipped, and then those with the poorest fits. (The order is that of the share explained, "
+    "times R².) Plot the spectra of the top few."
 )
 _CITATION = re.compile(r"@\((?P<bracketed>\w+)\)|@(?P<in_text>\w+)")
 
@@ -89,12 +96,17 @@ def recordings_section(study: Study) -> list[str]:
     if not study.has_signals:
         table = table.rename_axis("recording").rename(columns={"epochs kept": "spectra"})
 
+    if not table["remarks"].any():
+        table = table.drop(columns="remarks")
+
+    rows_are = "epochs" if study.has_signals else "spectra"
     lead = "**{used} of {total} recordings** are used."
     if study.epochs.attrs["simulated"]:
         lead = "**Simulated data.** " + lead
     return [
-        sentence(_ORDER_OF_SIGNALS if study.has_signals else _ORDER_OF_SPECTRA),
         sentence(lead, used=is_used.sum(), total=len(recordings)),
+        sentence(_ORDER_OF_SIGNALS if study.has_signals else _ORDER_OF_SPECTRA),
+        sentence(_FIT_COLUMNS, epochs=rows_are) if "R²" in table else "",
         table_html(table.loc[worst_first], max_rows=len(table)),
     ]
 
@@ -222,7 +234,7 @@ def _fit_passage(study: Study) -> _Passage:
     bounds = model.measured_bounds | parse_ranges("bounds", settings["bounds"])
     units = {parameter.name: parameter.unit for parameter in model.parameters}
     ranges = [
-        f"{name} from {low:g} to {high:g} {units[name]}".strip()
+        f"{quantity_title(name)} {name} from {low:g} to {high:g} {units[name]}".strip()
         for name, (low, high) in bounds.items()
     ]
     _, fmin, fmax = model_and_band(study)
@@ -243,14 +255,20 @@ def _fit_passage(study: Study) -> _Passage:
     return _Passage(template, values)
 
 
-def _groups_passage(effects: pd.DataFrame) -> _Passage:
+def _groups_passage(effects: pd.DataFrame, method: str) -> _Passage:
     models = sorted(set(effects["model"]) - {""})
     adjusted = effects.drop_duplicates("task").query("covariates != ''")
     values = {
         "models": " or ".join(_STATISTICAL_MODELS[model] for model in models),
         "covariates": "; ".join(adjusted["task"] + ": " + adjusted["covariates"]),
     }
-    template = "Parameters were averaged within people and compared by {models}"
+    template = "These parameters"
+    if method != MEASURED:
+        template = (
+            "For comparing groups, the same model's posterior means were estimated by a neural "
+            "network that was trained on simulated spectra. They"
+        )
+    template += " were averaged within people and compared by {models}"
     if len(adjusted):
         template += ", with covariates for each label ({covariates})"
     if "mixed" not in models:
@@ -267,17 +285,20 @@ def _groups_passage(effects: pd.DataFrame) -> _Passage:
 
 def _cited_methods(methods: list[str]) -> _Passage:
     """A list of the methods without their endings _avg and _pc, each with its source."""
-    stems = dict.fromkeys(re.sub("_(avg|pc)$", "", name) for name in methods)
+    titles = {}
+    for name in methods:
+        stem = re.sub("_(avg|pc)$", "", name)
+        titles[stem] = method_title(stem) if name in METHODS else stem
     mentions = []
     values = {}
-    for number, stem in enumerate(stems):
+    for number, (stem, title) in enumerate(titles.items()):
         field = f"stem{number}"  # a field, because a user may have named the method
-        values[field] = stem
+        values[field] = title
         mention = "{" + field + "}"
         if stem in _METHOD_SOURCES:
             mention += f" @({_METHOD_SOURCES[stem]})"
         mentions.append(mention)
-    return _Passage(", ".join(mentions), values)
+    return _Passage("; ".join(mentions), values)  # a title may have a comma
 
 
 def _scoring_passage(study: Study, scores: pd.DataFrame) -> _Passage:
@@ -291,8 +312,8 @@ def _scoring_passage(study: Study, scores: pd.DataFrame) -> _Passage:
         "folds": len(study.held_out),
         "splitter": study.splitter,
     }
-    template = "We scored {method_count} sets of latents, from " + listing.template
-    template += ", with read-outs ({readouts}) on "
+    template = "We scored {method_count} sets of latents, from these methods: " + listing.template
+    template += ". Read-outs ({readouts}) were tested on "
     if len(study.held_out) == 1:
         template += "held-out people."
     elif study.splitter:
@@ -331,7 +352,7 @@ def _passages(study: Study) -> list[_Passage]:
         passages.append(_fit_passage(study))
     effects = published(study, "groups")
     if effects is not None and len(effects):
-        passages.append(_groups_passage(effects))
+        passages.append(_groups_passage(effects, method_of_groups(study)))
     scores = published(study, "scores")
     if scores is not None and len(scores):
         passages.append(_scoring_passage(study, scores))
@@ -371,4 +392,4 @@ def methods_section(study: Study) -> list[str]:
         sentence("- {text}", text=reference.text.render_as("text"))
         for reference in Style().format_entries(cited)
     ]
-    return [sentence(template, **values), sentence("### References"), *references]
+    return [sentence(template, **values), sentence("## References"), *references]

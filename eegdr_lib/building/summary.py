@@ -1,11 +1,11 @@
 """The computed parts of the book's pages that are not notebooks, as HTML.
 
-The first page has the summary (each task's verdict, and every method's scores) and the
-differences between groups. Two more pages, of recordings and of methods, are written by `report`.
-They show what the chapters published, and compute no result. `render` puts them in the book.
+The first page has the summary, which gives the answer on one screen and folds the details away
+below it, and then every difference between groups. Two more pages, of recordings and of methods,
+are written by `report`. They show what the chapters published, and compute no result. `render`
+puts them in the book.
 """
 
-import re
 from base64 import b64encode
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -18,17 +18,16 @@ from matplotlib.figure import Figure
 from eegdr_lib import plots
 from eegdr_lib.building.left_out import left_out_sentences
 from eegdr_lib.building.report import methods_section, recordings_section
-from eegdr_lib.data.missing_values import DOUBT
-from eegdr_lib.page.wording import (
-    cohort_sentence,
-    confounds_html,
-    findings_by_task,
-    sentence,
-    table_html,
-    verdict_html,
-)
+from eegdr_lib.page import first_page, verdict_wording
+from eegdr_lib.page.finding_wording import findings_report
+from eegdr_lib.page.score_sources import source_sentence
+from eegdr_lib.page.table_markup import table_html
+from eegdr_lib.page.wording import cohort_sentence, message_html, sentence
+from eegdr_lib.plots.names import method_title, with_code_name
 from eegdr_lib.plots.style import use_style
-from eegdr_lib.results.leaderboard import leaderboard_table
+from eegdr_lib.results.group_tables import method_of_groups
+from eegdr_lib.results.interpretation import main_task
+from eegdr_lib.results.leaderboard import MARGIN, leaderboard_table
 from eegdr_lib.store.datasets import store_attributes
 from eegdr_lib.study import Study
 from eegdr_lib.study.published import published
@@ -53,24 +52,29 @@ def figure_html(draw: Callable[[], Figure], description: str) -> str:
 
 
 def warning_box(text: str) -> str:
-    escaped = sentence("{text}", text=text)
-    with_code = re.sub(r"`([^`<>]+)`", r"<code>\1</code>", escaped)  # as the terminal quotes it
-    return f'<div class="eegdr-warning">{with_code}</div>'
+    return f'<div class="eegdr-warning">{message_html(text)}</div>'
 
 
-def _verdicts_by_task(verdicts: pd.DataFrame) -> list[str]:
-    verdicts = verdicts.drop_duplicates("task")  # the averaged spectrum comes first
-    lead = (
-        "The comparison was fixed before any score was seen: **{method}** against **{baseline}**, "
-        "with the linear read-out, on held-out subjects. Intervals are 95%, for each task alone."
-    )
-    description = "The scores and their difference, with 95% intervals"
-    parts = [sentence(lead, **verdicts.iloc[0])]
-    for _, row in verdicts.iterrows():
-        parts.append(sentence("### {task}: {verdict}", **row))
-        parts.append(verdict_html(row))
-        parts.append(figure_html(partial(plots.verdict, row), description))
-    return parts
+def _rows(study: Study, name: str) -> pd.DataFrame:
+    """A published table; empty if there is none."""
+    table = published(study, name)
+    return pd.DataFrame() if table is None else table
+
+
+def _panel(heading: str, parts: Sequence[str], css_class: str = "") -> str:
+    return f'<div class="eegdr-panel {css_class}"><h2>{heading}</h2>{"".join(parts)}</div>'
+
+
+def _bullets(items: Sequence[str]) -> str:
+    return f"<ul>{''.join(f'<li>{item}</li>' for item in items)}</ul>"
+
+
+def _caption(text: str) -> str:
+    return f'<div class="eegdr-caption">{text}</div>'
+
+
+def _folded(title: str, parts: Sequence[str]) -> str:
+    return f"<details><summary>{title}</summary>{''.join(parts)}</details>"
 
 
 def _leaderboard_html(study: Study, scores: pd.DataFrame) -> str:
@@ -89,40 +93,114 @@ def _leaderboard_html(study: Study, scores: pd.DataFrame) -> str:
     return sentence(caption, readout=readout) + table_html(table)
 
 
-def _answer(study: Study) -> list[str]:
-    notes = study.epochs.attrs.get("notes", [])
-    parts = [cohort_sentence(study)]
-    parts += [warning_box(note) for note in notes if note.startswith(DOUBT)]
-    scores = published(study, "scores")
-    if scores is None or scores.empty:
+def _what_differs(study: Study) -> list[str]:
+    effects, spectra = _rows(study, "groups"), _rows(study, "group_spectra")
+    parts = []
+    if len(effects):
+        main = main_task(study)
+        first_task = spectra["task"].iloc[0] if len(spectra) else main.name if main else ""
+        parts.append(_bullets(first_page.clearest_findings(effects, first_task)))
+    elif study.tasks:
+        parts.append(sentence("Nothing is compared yet: run the chapter `groups`."))
+    else:
+        parts.append(sentence("Nothing is compared, as no label of this cohort is a task."))
+    if len(spectra):
+        description = "Each group's mean spectrum, with the model's fit"
+        parts.append(figure_html(partial(plots.group_fits, spectra), description))
+    if len(effects) or len(spectra):
+        parts.append(_caption(first_page.estimator_sentence(effects, method_of_groups(study))))
+    return parts
+
+
+def _model_against_pca(study: Study, scores: pd.DataFrame, verdicts: pd.DataFrame) -> list[str]:
+    if scores.empty:
         return [
-            *parts,
-            sentence("There are no scores: no task, or no results chapter was run on these data."),
+            sentence("There are no scores: no task, or no results chapter was run on these data.")
         ]
-    leaderboard = _leaderboard_html(study, scores)
-    verdicts = published(study, "verdicts")
-    if verdicts is not None and len(verdicts):
-        parts += _verdicts_by_task(verdicts)
-        parts.append(f"<details><summary>Every method</summary>{leaderboard}</details>")
-        return parts
-    parts.append(sentence("A verdict needs a brain model and PCA in one results chapter."))
-    parts.append(leaderboard)
-    confounds = published(study, "confounds")
-    if confounds is not None:
-        parts.append(confounds_html(confounds))
+    if verdicts.empty:
+        template = "A verdict needs a brain model and PCA in one results chapter."
+        return [sentence(template + " Every method's scores are below.")]
+    draw = partial(plots.model_against_pca, verdicts, control=first_page.control_title(study))
+    template = (
+        "A task is a label to predict for people who were held out of training. Balanced accuracy "
+        "and R² are 1 at best. Within the grey band of {margin}, the two methods count as equal."
+    )
+    return [
+        verdict_wording.verdict_sentences(verdicts),
+        figure_html(draw, "Each task's scores, and their difference with its 95% interval"),
+        _caption(sentence(template, margin=MARGIN)),
+    ]
+
+
+def _source_sentences(study: Study) -> list[str]:
+    """Where each task's score comes from, with the main task first."""
+    sources = _rows(study, "sources")
+    if sources.empty:
+        return []
+    main = main_task(study)
+    tasks = sorted(study.tasks.values(), key=lambda task: task != main)
+    return list(filter(None, (source_sentence(sources, task.name) for task in tasks)))
+
+
+def _doubts(study: Study, verdicts: pd.DataFrame) -> list[str]:
+    """The gravest first. Those about the data and about confounds are set as warnings."""
+    confounds, effects = _rows(study, "confounds"), _rows(study, "groups")
+    flags = first_page.confound_doubts(verdicts, confounds)
+    warnings = first_page.doubts_about_data(study) + flags
+    others = _source_sentences(study)[:1]
+    if len(verdicts):
+        others += first_page.score_doubts(verdicts, first_page.control_title(study))
+    if len(effects):
+        others += first_page.finding_doubts(effects)
+    if not flags and (len(verdicts) or len(confounds)):
+        others.append(sentence("No confound is flagged, but only a few can be screened for."))
+    others.append(
+        sentence("This is one cohort, and eegdr is a research tool, not a medical device.")
+    )
+    return [*(f'<div class="eegdr-warning">{text}</div>' for text in warnings), _bullets(others)]
+
+
+def _details(study: Study, scores: pd.DataFrame, verdicts: pd.DataFrame) -> list[str]:
+    left_out = left_out_sentences(study, lambda name: with_code_name(method_title(name), name))
+    data = [cohort_sentence(study), *(sentence("{text}", text=text) for text in left_out)]
+    parts = [_folded("The data, and what was left out" if left_out else "The data", data)]
+    if len(verdicts):
+        numbers = [
+            verdict_wording.compared_pair_sentence(verdicts),
+            verdict_wording.verdict_numbers(verdicts, first_page.control_title(study)),
+            *_source_sentences(study)[1:],
+        ]
+        parts.append(_folded("The brain model against PCA, in numbers", numbers))
+    if len(scores):
+        parts.append(_folded("Every method", [_leaderboard_html(study, scores)]))
     return parts
 
 
 def _summary_section(study: Study) -> list[str]:
-    left_out = [sentence("{text}", text=text) for text in left_out_sentences(study)]
-    return _answer(study) + left_out
+    scores, verdicts = _rows(study, "scores"), _rows(study, "verdicts")
+    if len(verdicts):
+        verdicts = verdicts.drop_duplicates("task")  # the averaged spectrum comes first
+    panels = [
+        _panel("Who was studied", [first_page.who_was_studied(study)], "eegdr-wide"),
+        _panel("What differs in these brains", _what_differs(study)),
+        _panel(
+            "Does the model predict as well as PCA?", _model_against_pca(study, scores, verdicts)
+        ),
+        _panel("What could make it wrong", _doubts(study, verdicts), "eegdr-wide eegdr-doubts"),
+    ]
+    return [
+        f'<div class="eegdr-answer">{"".join(panels)}</div>',
+        *_details(study, scores, verdicts),
+    ]
 
 
 def _differences_section(study: Study) -> list[str]:
-    effects = published(study, "groups")
-    if effects is None or effects.empty:
-        return [sentence("Nothing is compared: there is no task, or that chapter was not run.")]
-    return findings_by_task(effects)
+    effects = _rows(study, "groups")
+    return (
+        [_folded("Every difference between groups", [findings_report(effects)])]
+        if len(effects)
+        else []
+    )
 
 
 def _section_html(

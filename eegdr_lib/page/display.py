@@ -1,7 +1,7 @@
 """Shows computed sentences, tables and sliders in a notebook.
 
 A chapter calls `begin` first, and then `say`, `warn` and the `show_` functions. The HTML of
-sentences and tables comes from `wording`; this module hands it to IPython.
+sentences and tables comes from the modules beside it; this one hands it to IPython.
 """
 
 import sys
@@ -18,14 +18,16 @@ from eegdr_lib.core.context import run_context
 from eegdr_lib.core.parsing import parse_list, parse_switch
 from eegdr_lib.core.spectra import FREQS
 from eegdr_lib.models.brain_model import BrainModel
-from eegdr_lib.page.wording import (
-    cohort_sentence,
-    confounds_html,
-    findings_by_task,
-    sentence,
-    table_html,
-    verdict_html,
+from eegdr_lib.page.finding_wording import findings_report
+from eegdr_lib.page.table_markup import table_html
+from eegdr_lib.page.verdict_wording import (
+    compared_pair_sentence,
+    flag_sentences,
+    sample_size_sentence,
+    verdict_numbers,
+    verdict_sentences,
 )
+from eegdr_lib.page.wording import cohort_sentence, confounds_html, sentence
 from eegdr_lib.plots.style import use_style
 from eegdr_lib.results.leaderboard import leaderboard_table, with_interval
 from eegdr_lib.store.devices import DEVICES, use_device, use_study
@@ -130,28 +132,32 @@ def show_confounds(confounds: pd.DataFrame) -> None:
 
 
 def show_verdicts(verdicts: pd.DataFrame) -> None:
-    """Show each task's verdict.
+    """Show the verdicts, each said once, and a table of every task's scores.
 
     Parameters
     ----------
     verdicts : DataFrame
         From `results.verdict_table`.
     """
-    for _, row in verdicts.iterrows():
-        heading = sentence("**{task}: {verdict}** ({method} against {baseline})", **row)
-        _show(heading + verdict_html(row))
+    if verdicts.empty:
+        return
+    _show(verdict_sentences(verdicts))
+    _show(compared_pair_sentence(verdicts) + verdict_numbers(verdicts))
+    _show(sample_size_sentence(verdicts))
+    for flag in flag_sentences(verdicts):
+        _show(flag, "eegdr-warning")
 
 
 def show_findings(effects: pd.DataFrame) -> None:
-    """Say, for each task, what differs and what speaks against it.
+    """Say, for each task, what differs and what speaks against it, and list every finding.
 
     Parameters
     ----------
     effects : DataFrame
         The rows of groups.csv.
     """
-    for text in findings_by_task(effects):
-        _show(text)
+    if len(effects):
+        _show(findings_report(effects))
 
 
 def show_sliders(model: BrainModel | str, theta: np.ndarray, freqs: np.ndarray = FREQS) -> None:

@@ -7,6 +7,7 @@ _PUBLIC = {
     "fits": ["example_fits", "measured_fits", "parameter_sweeps", "parameters_by_label",
              "scalp_maps", "scatter_pairs", "training_curves"],
     "groups": ["effects", "effect_maps", "stability_space", "time_course"],
+    "overview": ["group_fits", "model_against_pca"],
     "benchmark": ["dots", "leaderboard", "quality_dots", "variance_profiles", "similarity_matrices",
                 "verdict"],
     "names": ["method_title", "quantity_title", "class_title", "contrast_title", "nuisance_title"],

@@ -5,6 +5,7 @@ gains X, Y and Z sum up the corticothalamic model's feedback: within the cortex,
 thalamus, and within the thalamus.
 """
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 
@@ -18,6 +19,7 @@ from matplotlib.figure import Figure
 from eegdr_lib.evaluation.effects import LEVEL
 from eegdr_lib.models.catalogue import MODELS, get_model
 from eegdr_lib.plots.basic import Arrays, draw_topomap
+from eegdr_lib.plots.names import contrast_title, quantity_title, quantity_titles, with_code_name
 from eegdr_lib.plots.style import (
     DATA,
     FIT,
@@ -27,10 +29,10 @@ from eegdr_lib.plots.style import (
     legend_label,
     panels,
     short,
-    title_with_unit,
 )
 from eegdr_lib.results.spectral_meaning import LOOP_GAINS, with_loop_gains
 
+_TITLE_LETTERS = 22  # in a line above one of three panels
 _STABILITY_GRID = 120  # points along each side of a panel
 _GAP_STEPS = 1.5  # a jump in time longer than this many usual steps is a gap
 _LONGEST_IN_SECONDS = 600  # a longer recording has its time axis in minutes
@@ -55,7 +57,8 @@ def _draw_contrast(axis: Axes, rows: pd.DataFrame) -> None:
         axis.plot(scale * row.effect_adjusted, y, "|", color=DATA, markersize=7)
     axis.axvline(0, color=DATA, linewidth=0.8)
     axis.axhline(-np.sum(rows["kind"] == "brain"), color=MUTED, linewidth=0.6, linestyle=":")
-    names = rows["quantity"].where(rows["interpret"] != "no", "(" + rows["quantity"] + ")")
+    quantities = list(rows["quantity"])
+    names = list(map(with_code_name, quantity_titles(quantities), quantities))
     axis.set(yticks=heights, yticklabels=names)
 
 
@@ -73,18 +76,22 @@ def effects(table: pd.DataFrame, fig: Canvas = None) -> Figure:
     -------
     Figure
     """
+    task = table["task"].iloc[0] if "task" in table else ""
     contrasts = table.groupby("contrast", sort=False)
-    figure, axes = panels(len(contrasts), 3, 3.9, fig, sharey=True, sharex=True)
+    figure, axes = panels(len(contrasts), 3, 4.1, fig, sharey=True, sharex=True)
     for axis, (contrast, rows) in zip(axes, contrasts):
         _draw_contrast(axis, rows)
-        axis.set_title(short(contrast, 34))
+        title = short(contrast_title(task, contrast), 3 * _TITLE_LETTERS)
+        axis.set_title(textwrap.fill(title, _TITLE_LETTERS))
+        axis.locator_params(axis="x", nbins=5)
     marks = {
         "survives correction": {"marker": "o", "color": FIT},
         "does not": {"marker": "o", "color": FIT, "markerfacecolor": "white"},
         "measurement adjusted for": {"marker": "|", "color": DATA},
+        "not to be interpreted": {"marker": "o", "color": MUTED},
     }
     handles = [plt.Line2D([], [], linestyle="", **style) for style in marks.values()]
-    figure.legend(handles, marks, loc="outside upper center", ncols=3, handletextpad=0.2)
+    figure.legend(handles, marks, loc="outside upper center", ncols=2, handletextpad=0.2)
     return finish(figure, axes, "Effect, in standard deviations between people")
 
 
@@ -154,7 +161,8 @@ def stability_space(groups: Mapping[str, pd.DataFrame], fig: Canvas = None) -> F
             axis.plot(x.mean(), y.mean(), "D", color=opaque_colour, markeredgecolor=DATA)
         axis.margins(0.25)
         _shade_unstable(axis, everyone, x_gain, y_gain)
-        axis.set(xlabel=x_gain, ylabel=y_gain)
+        axis.set_xlabel(with_code_name(quantity_title(x_gain), x_gain))
+        axis.set_ylabel(with_code_name(quantity_title(y_gain), y_gain))
     return finish(figure, axes)
 
 
@@ -197,9 +205,11 @@ def time_course(fit: xr.Dataset, names: Sequence[str] = (), fig: Canvas = None) 
         if parameter.unit
     }
     names = names or list(estimate.columns)
-    figure, axes = panels(len(names), 1, 1.0, fig, sharex=True)
+    titles = dict(zip(estimate.columns, quantity_titles(list(estimate.columns))))
+    figure, axes = panels(len(names), 1, 1.1, fig, sharex=True)
     for axis, name in zip(axes, names):
         axis.fill_between(times, low[name], high[name], color=FIT, alpha=0.15, linewidth=0)
         axis.plot(times, estimate[name], ".-", color=FIT, markersize=3, linewidth=0.8)
-        axis.set_ylabel(title_with_unit(name, units.get(name, "")))
+        axis.set_title(with_code_name(titles[name], name), loc="left", fontsize=9, pad=2)
+        axis.set_ylabel(units.get(name, ""))
     return finish(figure, axes, f"Time ({time_unit})")

@@ -30,7 +30,7 @@ _METHODS = {
     "phase_ae": "phase autoencoder",
     "lfads": "LFADS",
     "vq_codes": "VQ-GAN codes",
-    "age_sex": "age and sex alone",
+    "age_sex": "demographics alone",
     "constant": "constant guess",
     "mean_spectrum": "mean spectrum",
     "mean_spectrum_pc": "mean spectrum, per channel",
@@ -110,6 +110,11 @@ def quantity_titles(quantities: Sequence[str]) -> list[str]:
     ]
 
 
+def with_code_name(title: str, code_name: str) -> str:
+    """Such as "delay (t0)"; or just "muscle", where the two are the same."""
+    return title if title == code_name else f"{title} ({code_name})"
+
+
 def nuisance_title(nuisance: str) -> str:
     """What a nuisance is called, such as "power above 35 Hz".
 
@@ -141,7 +146,7 @@ def class_title(task: str, name: str) -> str:
 
 
 def contrast_classes(contrast: str) -> list[str]:
-    """The two classes of "b - a". None for a slope, or if a class has " - " in its own name."""
+    """The two classes of "b - a". Empty for a slope, or if a class has " - " in its own name."""
     classes = contrast.split(" - ")
     return classes if len(classes) == 2 else []
 

@@ -104,7 +104,7 @@ def _add_legends(figure: Figure, axes: Sequence[Axes]) -> None:
         figure.legend(handles, labels, loc="outside upper center", ncols=3 if crowded else 4)
 
 
-def _use_plain_log_ticks(axis: Axes) -> None:
+def use_plain_log_ticks(axis: Axes) -> None:
     """The default labels need mathematical notation, which the book's style switches off."""
     for side in (axis.xaxis, axis.yaxis):
         if side.get_scale() == "log":
@@ -116,7 +116,7 @@ def finish(figure: Figure, axes: list[Axes], x_label: str = "", y_label: str = "
     """Label the figure. Panels with the same entries share one legend."""
     _add_legends(figure, axes)
     for axis in axes:
-        _use_plain_log_ticks(axis)
+        use_plain_log_ticks(axis)
     if x_label:
         figure.supxlabel(x_label)
     if y_label:

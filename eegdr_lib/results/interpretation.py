@@ -1,7 +1,7 @@
 """Which quantities of the measured fit may be interpreted, and which finding comes first.
 
-The measured fit (`ctm_map_avg`) is the corticothalamic model with terms for muscle, noise and the
-recorder. A spectrum does not determine all of its parameters, so each quantity gets a verdict.
+The measured fit is the corticothalamic model with terms for muscle, noise and the recorder.
+A spectrum does not determine all of its parameters, so each quantity gets a verdict.
 A finding is a significant difference between groups in a quantity whose verdict is not "no".
 """
 
@@ -16,7 +16,7 @@ from eegdr_lib.data.tasks import COVARIATES, Task
 from eegdr_lib.evaluation.effects import COLUMNS, LEVEL
 from eegdr_lib.evaluation.identifiability import identifiability_table, measured_recovery
 from eegdr_lib.methods.registry import MEASURED
-from eegdr_lib.results.measured_fits import model_and_band
+from eegdr_lib.results.measured_fits import estimator_options, model_and_band
 from eegdr_lib.results.remembering import remembered
 from eegdr_lib.study import Study
 from eegdr_lib.study.stored_tables import stack
@@ -29,9 +29,12 @@ _MAX_CLASSES_SHOWN = 6
 
 
 def interpretable(
-    study: Study, simulated_epochs: int | None = None, read_only: bool = False
+    study: Study,
+    simulated_epochs: int | None = None,
+    read_only: bool = False,
+    method: str = MEASURED,
 ) -> pd.Series:
-    """Which quantities of the study's `ctm_map_avg` may be interpreted, with its band and bounds.
+    """Which quantities of a measured fit may be interpreted, with its band, bounds and estimator.
 
     The test is that of the chapter `identifiability`, which shows it for the default ones.
 
@@ -42,13 +45,14 @@ def interpretable(
         To recover known parameters from. None is the profile's choice.
     read_only : bool
         Whether to write nothing to the study's cache.
+    method : {"ctm_map_avg", "ctm_npe_avg"}
 
     Returns
     -------
     Series (quantity,)
         "yes", "in groups" or "no". The gain, which only scales the model, gets "no".
     """
-    model, fmin, fmax = model_and_band(study)
+    model, fmin, fmax = model_and_band(study, method)
     count = simulated_epochs or study.by_profile(quick=500, full=3000)
     recovered = remembered(study, measured_recovery, read_only)(
         model,
@@ -58,12 +62,13 @@ def interpretable(
         fmax=fmax,
         freqs=study.freqs,
         seconds=study.epoch_seconds,
+        **estimator_options(study, method),
     )
     recordings = study.labels["recording"]
     stride = math.ceil(recordings.nunique() / _MAX_RECORDINGS)
     sampled_recordings = recordings.unique()[::stride]
     rows = np.flatnonzero(recordings.isin(sampled_recordings))[:_MAX_EPOCHS]
-    fitted = study.latents(MEASURED)["z"].values[0, rows]
+    fitted = study.latents(method)["z"].values[0, rows]
     verdicts = identifiability_table(model, recovered, fitted, recordings.to_numpy()[rows])
     return pd.Series(verdicts["interpret"].to_dict() | {"gain": "no"})
 
@@ -88,6 +93,27 @@ def findings(effects: pd.DataFrame) -> pd.DataFrame:
     return clearest_first.sort_values(
         "quantity", key=lambda quantities: ~quantities.isin(IDENTIFIED), kind="stable"
     )
+
+
+def distinct_tasks(effects: pd.DataFrame) -> dict[str, list[str]]:
+    """The tasks of groups.csv, each with the later ones that have the same results.
+
+    Two labels that split the people alike have the same effects, but perhaps for their signs.
+    """
+    sizes = {task: rows["effect"].abs() for task, rows in effects.groupby("task", sort=False)}
+
+    def are_twins(first: pd.Series, second: pd.Series) -> bool:
+        is_comparable = len(first) == len(second) and first.notna().any()
+        return is_comparable and np.allclose(first, second, atol=0, equal_nan=True)
+
+    twins: dict[str, list[str]] = {}
+    for task in sizes:
+        earlier = next((other for other in twins if are_twins(sizes[other], sizes[task])), None)
+        if earlier is None:
+            twins[task] = []
+        else:
+            twins[earlier].append(task)
+    return twins
 
 
 def with_verdicts(
@@ -128,6 +154,12 @@ def _split_at_median(name: str, values: pd.Series) -> dict[str, pd.Series]:
     return halves
 
 
+def main_task(study: Study) -> Task | None:
+    """The task to show first. Age and sex come last; otherwise classes come before numbers."""
+    tasks = study.tasks.values()
+    return min(tasks, key=lambda task: (task.name in COVARIATES, not task.classes), default=None)
+
+
 def groups_to_show(
     study: Study, table: pd.DataFrame, name: str | None
 ) -> tuple[Task | None, dict[str, pd.Series]]:
@@ -148,13 +180,8 @@ def groups_to_show(
     """
     if name is not None:
         require_choice("task", name, study.tasks)
-        task = study.tasks[name]
-    elif study.tasks:
-        # Age and sex come last; otherwise classes come before numbers.
-        task = min(
-            study.tasks.values(), key=lambda task: (task.name in COVARIATES, not task.classes)
-        )
-    else:
+    task = main_task(study) if name is None else study.tasks[name]
+    if task is None:
         return None, {"everyone": table["subject"].notna()}
     labels = table[column_of_label(table, task.name)]
     if task.classes:

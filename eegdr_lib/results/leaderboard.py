@@ -57,6 +57,18 @@ def with_interval(rows: pd.DataFrame) -> list[str]:
     return [f"{row.value:.2f} ({row.ci_low:.2f}–{row.ci_high:.2f})" for row in rows.itertuples()]
 
 
+def merged_verdicts(verdicts: pd.DataFrame) -> pd.DataFrame:
+    """Rows of verdicts.csv, in which tasks with the same scores are one, called "a, b".
+
+    That happens when two labels split the people alike, as a diagnosis and "ill: yes or no" may.
+    """
+    numbers = ["model", "pca", "ci_low", "ci_high", "age_sex", "constant", "subjects"]
+    scores = verdicts[numbers].astype(float).round(6).join(verdicts[["metric", "level"]])
+    twins = scores.groupby(list(scores), sort=False, dropna=False).ngroup()
+    names = verdicts["task"].groupby(twins).transform(", ".join)
+    return verdicts.assign(task=names)[~twins.duplicated()].reset_index(drop=True)
+
+
 def _ranked_methods(rows: pd.DataFrame) -> list[str]:
     """Best first on the first task; then methods without a score on it; then the controls."""
     first_task = rows[rows["task"] == rows["task"].iloc[0]]

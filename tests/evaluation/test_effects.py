@@ -1,3 +1,5 @@
+import html
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from groups import GROUP, KINDS, simulated_table
 from eegdr_lib import results
 from eegdr_lib.data.tasks import Task
 from eegdr_lib.evaluation import channel_effects, group_effects
-from eegdr_lib.page.wording import findings_html
+from eegdr_lib.page.finding_wording import findings_html
 
 ONE = {"y": "brain"}
 
@@ -91,9 +93,8 @@ def test_simulated_cohorts_show_their_difference_and_no_other():
     effects, found = brain_findings(simulated_table(rng, delay=0.01))
     assert found[0] == "t0" and effects.at["t0", "ci_low"] < 0.01 < effects.at["t0", "ci_high"]
     effects.loc["t0", "interpret"] = "no"
-    assert "<strong>t0" not in findings_html(effects) and "not be interpreted: t0" in findings_html(
-        effects
-    )
+    text = html.unescape(findings_html(effects))
+    assert "ms longer" not in text and "not be interpreted: delay (t0)" in text
     older = simulated_table(rng, years=20)
     assert not brain_findings(older)[1] and "t0" in brain_findings(older, [])[1]
     effects, found = brain_findings(simulated_table(rng, muscle=1))

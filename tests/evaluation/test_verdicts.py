@@ -39,7 +39,7 @@ def test_the_pair_is_fixed_and_the_first_page_gives_its_verdict(tmp_path):
     assert "0.123," not in (study.path / "results/scores.csv").read_text()
     results.publish(study, "verdicts", table, "small")
     page = summary_html(study)
-    assert "<strong>worse</strong> than PCA" in page and page.count("<img") == 2
+    assert "<strong>worse</strong> than PCA" in page and page.count("<img") == 1
 
 
 def test_age_alone_is_a_control_that_can_win(tmp_path):

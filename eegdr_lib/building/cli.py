@@ -18,6 +18,7 @@ from eegdr_lib import __version__
 from eegdr_lib.building.chapters import CHAPTERS, SLOW_AND_UNUSED
 from eegdr_lib.core.context import GARBAGE_THRESHOLD
 from eegdr_lib.core.errors import InputError, RunFailed, require_choice
+from eegdr_lib.core.parsing import WORDS
 
 _MAX_INTEGER = 2**31 - 1
 # These mean that the user gave a path that cannot be used, so running again would not help.
@@ -39,9 +40,8 @@ def _at_least(lowest: int) -> Callable[[str], int]:
 
 def _parameter_value(text: str) -> object:
     """As papermill reads it: a number, a truth value or None; otherwise text."""
-    words = {"true": True, "false": False, "none": None}
-    if text.lower() in words:
-        return words[text.lower()]
+    if text.lower() in WORDS:
+        return WORDS[text.lower()]
     for kind in (int, float):
         try:
             return kind(text)

@@ -14,6 +14,7 @@ import yaml
 from eegdr_lib.core.errors import InputError
 
 Ranges = Mapping[str, Sequence[float]] | str | None  # names to (low, high), or that as text
+WORDS = {"true": True, "false": False, "none": None}  # as values of -p, in any case
 
 
 def parse(value: object) -> Any:

@@ -17,6 +17,7 @@ from eegdr_lib.core.context import run_context
 from eegdr_lib.core.parsing import parse_list, parse_switch
 from eegdr_lib.core.spectra import FREQS
 from eegdr_lib.models.brain_model import BrainModel
+from eegdr_lib.page.papermill_words import read_injected_words
 from eegdr_lib.page.wording import (
     cohort_sentence,
     confounds_html,
@@ -206,6 +207,7 @@ def begin(study: str | Path | Study, banner: bool = True, data: str | None = Non
     use_study(opened.path)
     if shell := get_ipython():
         _show_figures_once(shell)
+        read_injected_words(shell)
         # Read from the notebook, so that `papermill -p device cpu` works in any chapter, also in
         # one that has no such parameter or is the user's own.
         device = shell.user_ns.get("device")

@@ -28,6 +28,8 @@ def choose_covariates(table: pd.DataFrame, wanted: object) -> list[str]:
     list of str
     """
     choices = users_columns(table) + [name for name in _OUR_COVARIATES if name in table]
+    if wanted == "none" and wanted not in choices:
+        return []
     chosen = []
     for requested in map(str, parse_list(wanted)):
         name = column_name(requested)

@@ -5,11 +5,14 @@ import shutil
 import pandas as pd
 import pytest
 from helpers import modification_times, spectral_study
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from eegdr_lib import results
 from eegdr_lib.evaluation import linear
 from eegdr_lib.store.datasets import load_table
+from eegdr_lib.study import readouts
 from eegdr_lib.study.readouts import Readout
+from eegdr_lib.study.stored_tables import depends_on
 
 METHODS = ["pca_avg", "bandpower_avg"]
 
@@ -106,3 +109,25 @@ def test_a_remembered_call_runs_once_for_the_same_arguments_and_code(study, caps
         }
     assert capsys.readouterr().out.count("called") == 2
     assert len(results.remembered(study, lambda count: table(2 * count))(2)) == 4
+
+
+def test_a_users_read_out_that_was_keyed_by_all_labels_is_kept(study, monkeypatch):
+    """As earlier releases keyed it. The study has no copy of the estimator to run again."""
+    data_keys = readouts._data_keys
+
+    def released_keys(study, methods, tasks):
+        return {
+            (method, task): depends_on(study, [method] if method == "pca_avg" else [])
+            for method, task in data_keys(study, methods, tasks)
+        }
+
+    def users_scores():
+        readout = Readout("lda", estimator_keys=study.settings.readouts["lda"])
+        return readouts.scored(study, ["pca_avg"], readout)["value"]
+
+    study.extract("pca_avg")
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr(readouts, "_data_keys", released_keys)
+        study.add_readout("lda", LinearDiscriminantAnalysis())
+        stored = users_scores()
+    assert len(stored) and users_scores().equals(stored)

@@ -19,6 +19,7 @@ from eegdr_lib.core.parsing import parse_list, parse_switch
 from eegdr_lib.core.spectra import FREQS
 from eegdr_lib.models.brain_model import BrainModel
 from eegdr_lib.page.finding_wording import findings_report
+from eegdr_lib.page.papermill_words import read_injected_words
 from eegdr_lib.page.table_markup import table_html
 from eegdr_lib.page.verdict_wording import (
     compared_pair_sentence,
@@ -26,8 +27,6 @@ from eegdr_lib.page.verdict_wording import (
     sample_size_sentence,
     verdict_numbers,
     verdict_sentences,
-)
-from eegdr_lib.page.wording import cohort_sentence, confounds_html, sentence
 from eegdr_lib.plots.style import use_style
 from eegdr_lib.results.leaderboard import leaderboard_table, with_interval
 from eegdr_lib.store.devices import DEVICES, use_device, use_study
@@ -220,6 +219,7 @@ def begin(study: str | Path | Study, banner: bool = True, data: str | None = Non
     use_study(opened.path)
     if shell := get_ipython():
         _show_figures_once(shell)
+        read_injected_words(shell)
         # Read from the notebook, so that `papermill -p device cpu` works in any chapter, also in
         # one that has no such parameter or is the user's own.
         device = shell.user_ns.get("device")

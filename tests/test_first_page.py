@@ -28,7 +28,8 @@ def effect(**changes):
     row = {
         "task": "group", "contrast": "ill - well", "quantity": "t0", "kind": "brain",
         "effect": 0.0143, "ci_low": 0.008, "ci_high": 0.0206, "p_value": 1e-4, "p_corrected": 0.003,
-        "interpret": "yes", "standardised": 0.9, "shrinks": False, "people": 18, "covariates": "age",
+        "interpret": "yes", "standardised": 0.9, "shrinks": False, "people": 18,
+        "covariates": "age",
     }  # fmt: skip
     return pd.Series(row | changes)
 

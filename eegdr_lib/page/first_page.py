@@ -48,6 +48,11 @@ def _ages_by_person(labels: pd.DataFrame) -> pd.Series:
     return labels.groupby("subject")["age"].mean().dropna()
 
 
+def _age_text(age: float) -> str:
+    """Whole years, but with a decimal for a young child."""
+    return f"{age:.0f}" if age >= 10 else f"{age:.2g}"
+
+
 def _describe_task(labels: pd.DataFrame, task: Task, with_ages: bool) -> str:
     """Such as "12 ill and 10 well", or "4 to 30" for a number."""
     values = labels[task.name]
@@ -62,7 +67,7 @@ def _describe_task(labels: pd.DataFrame, task: Task, with_ages: bool) -> str:
     counts = []
     for name, rows in members.items():
         ages = _ages_by_person(rows)
-        age = f", median age {ages.median():.0f}" if with_ages and len(ages) else ""
+        age = f", median age {_age_text(ages.median())}" if with_ages and len(ages) else ""
         counts.append(f"{class_title(task.name, name)} ({sizes[name]:,}{age})")
     overlap = ", with some people in several" if sum(sizes.values()) > people else ""
     return some_in_words(counts, _MAX_CLASSES_COUNTED) + overlap
@@ -83,8 +88,8 @@ def who_was_studied(study: Study) -> str:
     template = "**{people:,} simulated people**" if is_simulated else "**{people:,} people**"
     values: dict[str, object] = {"people": labels["subject"].nunique()}
     if len(ages):
-        template += ", aged {youngest:.0f} to {oldest:.0f} (median {median:.0f})"
-        values |= {"youngest": ages.min(), "oldest": ages.max(), "median": ages.median()}
+        template += ", aged {min} to {max} (median {median})"
+        values |= dict(ages.agg(["min", "max", "median"]).map(_age_text))
     template += "."
 
     main = main_task(study)

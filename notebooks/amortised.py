@@ -17,7 +17,7 @@ device = "auto"  # "cpu" or "cuda"
 import numpy as np
 
 from eegdr_lib import fit_spectra, get_model, log_z, make_method, plots, results
-from eegdr_lib.page import begin, say, show_cross_check, show_table
+from eegdr_lib.page import begin, say, show_against_library, show_table
 
 study = begin(study)
 model = get_model("ctm")
@@ -78,7 +78,9 @@ search_fit = search(model, psd, freqs, seed=study.seed, fmin=freqs[0], fmax=freq
 
 network_theta = fit["z"].values[0, ::stride]
 network_r2 = 1 - np.mean((log_z(model.spectrum(network_theta, freqs)) - log_z(psd)) ** 2)
-show_cross_check("The network's mean R² on this sample", network_r2, fit["r2"][::stride].mean())
+show_against_library(
+    "The network's mean R² on this sample", network_r2, fit["r2"].values[::stride].mean()
+)
 
 # %% [markdown]
 # Points on the line mean agreement. Where many parameter sets fit equally well, the search lands on

@@ -25,7 +25,7 @@ from eegdr_lib import fit_spectra, fitting_range, get_model, log_z, own_bounds, 
 from eegdr_lib.page import (
     begin,
     say,
-    show_cross_check,
+    show_against_library,
     show_model_parameters,
     show_sliders,
     show_table,
@@ -107,7 +107,7 @@ median_epoch = np.argsort(fit["r2"].values)[fit.sizes["epoch"] // 2]
 power = study.epochs["psd"][median_epoch].mean("channel").values[bins]
 model_power = model.spectrum(fit["z"].values[0, median_epoch], freqs)
 loss = np.mean((zscore(np.log(power)) - zscore(np.log(model_power))) ** 2)
-show_cross_check("This epoch's R²", 1 - loss, fit["r2"][median_epoch])
+show_against_library("This epoch's R²", 1 - loss, fit["r2"].values[median_epoch])
 
 # %% [markdown]
 # ## Does pycma agree?

@@ -19,7 +19,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from eegdr_lib import fitting_range, log_z, make_method, plots, results
-from eegdr_lib.page import begin, parse_switch, say, show_cross_check, show_sliders
+from eegdr_lib.page import begin, parse_switch, say, show_against_library, show_sliders
 
 study = begin(study)
 
@@ -83,7 +83,7 @@ lowest = [0, -np.inf if free_baseline else 0]  # of the size and of the baseline
 regression = lsq_linear(np.c_[peak, np.ones_like(peak)], shape[inside], (lowest, np.inf), "bvls")
 size, baseline = regression.x
 stored_height = parameters[f"{example_band}_A"] / width**2
-show_cross_check(f"The height of the {example_band} peak", size / width**2, stored_height)
+show_against_library(f"The height of the {example_band} peak", size / width**2, stored_height)
 
 # %% [markdown]
 # ## Should the baseline be free?

@@ -17,7 +17,7 @@ device = "auto"  # "cpu" or "cuda"
 import numpy as np
 
 from eegdr_lib import fitting_range, get_model, log_z, own_bounds, plots, results
-from eegdr_lib.page import begin, say, show_cross_check, show_model_parameters, show_sliders
+from eegdr_lib.page import begin, say, show_against_library, show_model_parameters, show_sliders
 
 study = begin(study)
 
@@ -100,7 +100,7 @@ model_power = np.abs(excite / (1 - excite * (0.8 * excite - 0.25**2 * inhibit)))
 
 power = study.epochs["psd"][median_epoch].mean("channel").values[bins]
 r2 = 1 - np.mean((log_z(power) - log_z(model_power)) ** 2)
-show_cross_check("With four numbers, this epoch's R²", r2, fit["r2"][median_epoch])
+show_against_library("With four numbers, this epoch's R²", r2, fit["r2"].values[median_epoch])
 
 # %% [markdown]
 # ## Do the four numbers go with a label?

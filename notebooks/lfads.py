@@ -34,8 +34,8 @@ from eegdr_lib.page import (
     begin,
     parse_list,
     say,
+    show_against_library,
     show_contest,
-    show_cross_check,
     show_table,
     warn,
     warn_of_unknown_people,
@@ -238,7 +238,7 @@ paired = lfads.paired_reconstruction(held_out_trials, rebuilt, subjects[held_out
 scores["reconstruction_r2"] = paired
 
 r2 = 1 - np.var(held_out_trials - rebuilt["LFADS"]) / np.var(held_out_trials)
-show_cross_check("The share of the variance that LFADS rebuilds", r2, paired.overall["LFADS"])
+show_against_library("The share of the variance that LFADS rebuilds", r2, paired.overall["LFADS"])
 
 # %% [markdown]
 # ## Does the input carry the response to the event?

@@ -31,7 +31,7 @@ from eegdr_lib import (
     plots,
     results,
 )
-from eegdr_lib.page import begin, say, show_cross_check, show_low_passed, show_table
+from eegdr_lib.page import begin, say, show_against_library, show_low_passed, show_table
 
 study = begin(study)
 fit_spectra = results.remembered(study, fit_spectra)  # for the next run of this chapter
@@ -131,7 +131,9 @@ model = get_model("ctm", measured_bounds)
 # %%
 fit = fit_measured(model, psd, freqs, fmin=fmin, fmax=fmax)
 fitted_db = decibels(fit["fitted"].values)
-show_cross_check("The best fit's mean R²", r2_in_decibels(fitted_db).mean(), fit["r2"].mean())
+show_against_library(
+    "The best fit's mean R²", r2_in_decibels(fitted_db).mean(), fit["r2"].values.mean()
+)
 
 worst_first = np.argsort(fit["r2"].values)
 examples = {"Best": worst_first[-1], "Median": worst_first[len(psd) // 2], "Worst": worst_first[0]}

@@ -27,8 +27,8 @@ from eegdr_lib.companions import phase_states
 from eegdr_lib.page import (
     begin,
     parse_switch,
+    show_against_library,
     show_contest,
-    show_cross_check,
     show_measures,
     warn,
     warn_of_unknown_people,
@@ -122,7 +122,9 @@ figure = plots.matrices(angles, "Angle (rad)", vmin=0)
 label = figure.supxlabel("Chunk")
 
 stored = phase_states.angular_distances(subject_z).mean()
-show_cross_check(f"The mean angle between the chunks of {subject}", angles[subject].mean(), stored)
+show_against_library(
+    f"The mean angle between the chunks of {subject}", angles[subject].mean(), stored
+)
 
 # %% [markdown]
 # ## Are the states more than chance?

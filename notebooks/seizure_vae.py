@@ -35,7 +35,7 @@ from sklearn.neighbors import KNeighborsClassifier
 
 from eegdr_lib import evaluation, plots
 from eegdr_lib.companions import seizure_vae
-from eegdr_lib.page import begin, show_contest, show_cross_check, warn, warn_of_unknown_people
+from eegdr_lib.page import begin, show_against_library, show_contest, warn, warn_of_unknown_people
 from eegdr_lib.plots import companion_title
 
 study = begin(study, data=data)
@@ -161,7 +161,7 @@ auc = roc_auc_score(segments.seizure[test], scores["vae", drawn_band]["logistic"
 stored = latent.set_index(["metric", "model", "band"]).at[
     ("auc_logistic", "vae", drawn_band), "value"
 ]
-show_cross_check(
+show_against_library(
     "Logistic regression's AUC on the variational autoencoder's middle band", auc, stored
 )
 

@@ -30,8 +30,8 @@ from eegdr_lib.page import (
     begin,
     parse_list,
     say,
+    show_against_library,
     show_contest,
-    show_cross_check,
     show_measures,
     warn,
 )
@@ -119,7 +119,7 @@ pairs = {"Held-out epochs": (peaks["true"].to_numpy(), peaks["predicted"].to_num
 plots.scatter_pairs(pairs, "Alpha peak (Hz)", "From the codes (Hz)")
 
 r2 = r2_score(peaks["true"], peaks["predicted"])
-show_cross_check("The R² of these points", r2, compared.at["alpha_peak_r2", "VQ-GAN"])
+show_against_library("The R² of these points", r2, compared.at["alpha_peak_r2", "VQ-GAN"])
 
 # %% [markdown]
 # ## Does it hand back its training data?

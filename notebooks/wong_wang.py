@@ -23,7 +23,7 @@ from eegdr_lib.page import (
     begin,
     parse_switch,
     say,
-    show_cross_check,
+    show_against_library,
     show_model_parameters,
     show_sliders,
 )
@@ -93,7 +93,7 @@ model_power = 1 / (knees[median_epoch] ** 2 + freqs**2)
 power = study.epochs["psd"][median_epoch].mean("channel").values[bins]
 r2 = 1 - np.mean((log_z(power) - log_z(model_power)) ** 2)
 if model_name == "wong_wang":  # a simulation has noise of its own, and so another R²
-    show_cross_check("With the knee alone, this epoch's R²", r2, fit["r2"][median_epoch])
+    show_against_library("With the knee alone, this epoch's R²", r2, fit["r2"].values[median_epoch])
 
 # %% [markdown]
 # ## Is the formula as good as a simulation?

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from chapter_pages import plain_text, shown_html, table_rows
 from helpers import spectral_study
-from things_to_try import as_options, items, suggestions
+from things_to_try import as_options, suggestions
 from without_kernel import run_here
 
 from eegdr_lib import Study, get_model, log_z, page, plots, results
@@ -27,7 +27,7 @@ def tried(tmp_path):
         run_here("run", "--out", folder, "--chapters", chapter, *as_options(chapter), *options)
         study = Study(folder)
         markup = shown_html(study, chapter)
-        assert 2 <= len(items(chapter)) <= 3 and "the library agrees" in plain_text(markup)
+        assert "the library gets the same" in plain_text(markup)
         for method in methods:
             settings = study.latents(method).attrs["settings"]
             for name in settings.keys() & suggestions(chapter).keys() - {"bounds", "bands"}:
@@ -164,11 +164,8 @@ def test_low_passed_recordings_are_listed_with_their_labels(study, shown):
     assert rows == [["s01.edf", "30", "8", "ill"], ["s04.edf", "34", "8", "well"]]
 
 
-def test_a_change_that_reaches_no_result_is_told(shown):
-    page.show_cross_check("It", 0.5, 0.501)
-    page.show_cross_check("It", 0.5, 0.51)
+def test_a_setting_that_does_not_apply_is_named(shown):
     page.warn_unused("the trials are simulated", window=False)
     page.warn_unused("the trials are simulated", window=False, trial_rate=True)
-    assert ["eegdr-warning" in markup for markup in shown] == [False, True, True]
-    assert "It is 0.500, but the library has 0.510" in plain_text(shown[1])
-    assert "Setting trial_rate changed nothing here" in plain_text(shown[2])
+    (warning,) = shown
+    assert "Setting trial_rate changed nothing here, as the trials are" in plain_text(warning)

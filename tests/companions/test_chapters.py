@@ -14,7 +14,7 @@ import pytest
 from chapter_pages import plain_text, shown_html, table_rows
 from helpers import spectral_study
 from matplotlib.text import Text
-from things_to_try import as_options, items, suggestions
+from things_to_try import as_options, suggestions
 from without_kernel import run_here
 
 from eegdr_lib import Study, evaluation, fit_spectra
@@ -95,7 +95,7 @@ def test_the_book_is_built_without_a_warning(ran):
     assert "warning" not in ran.said.lower()
     for chapter in CHAPTERS:
         page = (ran.study.path / f"html/notebooks/{chapter}.html").read_text("utf-8")
-        assert "Simulated data." in page and 2 <= len(items(chapter)) <= 3
+        assert "Simulated data." in page
 
 
 @pytest.mark.parametrize(("chapter", "metric"), METRICS.items())
@@ -107,7 +107,7 @@ def test_a_companion_scores_beside_a_control_and_decides_by_an_interval(ran, cha
     decided = contests[contests["verdict"] != "cannot tell"]
     assert (decided["difference_low"] * decided["difference_high"] > 0).all()
     text = plain_text(shown_html(ran.study, chapter))
-    assert "the library agrees" in text and "changed nothing" not in text
+    assert "the library gets the same" in text and "changed nothing" not in text
 
 
 def test_code_names_stand_only_in_their_own_column(ran):

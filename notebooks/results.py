@@ -104,7 +104,8 @@ page.show_fold_score(score, library_fold)
 #
 # The library scores every method and task in every fold, and divides the cohort anew several times
 # where that is quick. Beside the linear read-out it trains a small neural network, the *MLP*, which
-# can find a label that does not lie in plain view, but needs many people to do so.
+# can find a label that does not lie in plain view, but needs many people to do so. You can
+# also add {doc}`a read-out of your own </book/howto/extend>`.
 #
 # The lines are 95% intervals. They count people, since the epochs of one person are alike
 # ({doc}`how they are made </book/reference/scores>`). The dotted line is chance, and an arrow marks
@@ -240,8 +241,8 @@ if page.parse_switch("all_figures", all_figures):
     plots.dependence_maps(results.hsic_matrices(study, methods))
 
 # %% tags=["hide-input", "without-large-folds"]
-if split != "eval" or page.parse_switch("all_figures", all_figures):
-    page.warn("`split` and `all_figures` do nothing here: the folds are too small for any metric.")
+wants_figures = page.parse_switch("all_figures", all_figures)
+page.warn_unused("the folds are too small", split=split != "eval", all_figures=wants_figures)
 
 # %% [markdown]
 # ## What it shows

@@ -130,7 +130,7 @@ def test_a_cohort_without_labels_has_no_worked_fold_and_still_gets_its_page(tmp_
     study.extract("bandpower_avg")
     scope = run_cells(study, "results_small", "the end", readouts="linear", all_figures="true")
     assert "score" not in scope and "nothing is predicted" in shown[-1]
-    assert "all_figures do nothing here" in shown[-2]
+    assert "all_figures changed nothing here" in shown[-2]
 
 
 def test_the_suggestions_reach_robustness_and_its_worked_shift_can_fail(tmp_path, shown):

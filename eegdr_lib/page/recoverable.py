@@ -56,7 +56,7 @@ def show_interpretable(table: pd.DataFrame, fit: str) -> None:
         for verdict in ("yes", "in groups"):
             parameters = verdicts[verdicts == verdict].index.get_level_values("parameter")
             titles = [parameter_of_fit(name, parameter) for parameter in parameters]
-            row[_VERDICTS[verdict]] = ", ".join(titles) or "none"
+            row[_VERDICTS[verdict]] = "; ".join(titles) or "none"
         rows.append(row)
     say("These parameters can be interpreted. The evidence is in `results/identifiability.csv`.")
     show_table(pd.DataFrame(rows))

@@ -11,9 +11,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from eegdr_lib.core.errors import require_choice
+from eegdr_lib.models.brain_model import BrainModel
+from eegdr_lib.models.catalogue import get_model
 from eegdr_lib.plots.basic import curves
 from eegdr_lib.plots.fits import scatter_pairs
-from eegdr_lib.plots.names import method_title, quantity_title
+from eegdr_lib.plots.names import method_title
+from eegdr_lib.plots.parameter_names import parameter_title, parameter_words
 from eegdr_lib.plots.style import DATA, Canvas
 from eegdr_lib.plots.trust import stiff_directions
 
@@ -24,10 +27,17 @@ def fit_title(fit: str) -> str:
     return method_title(f"{_METHOD_OF_FIT.get(fit, fit)}_avg")
 
 
-def parameter_of_fit(fit: str, parameter: str, separator: str = " ") -> str:
-    """Such as "delay (t0)". Only the corticothalamic model's parameters have a second name."""
-    title = quantity_title(parameter) if fit.startswith("ctm") else parameter
-    return title if title == parameter else f"{title}{separator}({parameter})"
+def _model_of(fit: str) -> BrainModel | None:
+    return None if fit == "hopf" else get_model("ctm" if fit.startswith("ctm") else fit)
+
+
+def parameter_of_fit(fit: str, symbol: str) -> str:
+    """Such as "delay (t0)", for where no value is given and so no unit is needed."""
+    model = _model_of(fit)
+    if model is None:
+        return parameter_title(None, symbol)
+    words = parameter_words(model, symbol)
+    return symbol if words == symbol else f"{words} ({symbol})"
 
 
 def recovered_parameters(
@@ -50,8 +60,9 @@ def recovered_parameters(
     """
     require_choice("fit", fit, recovered)
     estimate = "best_fit" if "best_fit" in recovered[fit] else "posterior_mean"
+    model = _model_of(fit)
     pairs = {
-        parameter_of_fit(fit, name, "\n"): (rows["truth"].to_numpy(), rows[estimate].to_numpy())
+        parameter_title(model, name, "\n"): (rows["truth"].to_numpy(), rows[estimate].to_numpy())
         for name, rows in recovered[fit].groupby("parameter", sort=False)
     }
     return scatter_pairs(pairs, "True value (simulated)", f"Estimate ({fit_title(fit)})", fig)

@@ -27,6 +27,8 @@ from eegdr_lib.page.verdict_wording import (
     sample_size_sentence,
     verdict_numbers,
     verdict_sentences,
+)
+from eegdr_lib.page.wording import cohort_sentence, confounds_html, sentence
 from eegdr_lib.plots.style import use_style
 from eegdr_lib.results.leaderboard import leaderboard_table, with_interval
 from eegdr_lib.store.devices import DEVICES, use_device, use_study

@@ -115,7 +115,7 @@ def test_the_worked_fold_is_the_librarys_for_unequal_classes_and_numbers(tmp_pat
         tmp_path, ["pca_avg"], subjects=28, split=split, alter=three_unequal_classes
     )
     age_instead = "results.example_fold(study)", "study.tasks['age'], len(study.held_out) - 1"
-    edits = [[], [age_instead], [age_instead, ("alpha=penalty", "alpha=1000 * penalty")]]
+    edits = [[], [age_instead], [age_instead, ("fit(X_train, y[train])", "fit(X_test, y[test])")]]
     no_screening = "page.show_confounds(results.screen_confounds(study))", ""  # it scores all folds
     for edit, expected in zip(edits, [AGREES, AGREES, DIFFERS]):
         run_cells(study, "results_small", "show_fold_score", [*edit, no_screening])
@@ -125,7 +125,7 @@ def test_the_worked_fold_is_the_librarys_for_unequal_classes_and_numbers(tmp_pat
 
 
 def test_a_cohort_without_labels_has_no_worked_fold_and_still_gets_its_page(tmp_path, shown):
-    psd = np.random.default_rng(0).lognormal(size=(6, 40))
+    psd = np.random.default_rng(0).lognormal(size=(6, 40)) / np.arange(1, 41) ** 2
     study = Study.from_spectra(tmp_path, psd, np.arange(1, 41), {"subject": list("abcdef")})
     study.extract("bandpower_avg")
     scope = run_cells(study, "results_small", "the end", readouts="linear", all_figures="true")

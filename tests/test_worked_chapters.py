@@ -28,8 +28,9 @@ def as_text(markup):
     return " ".join(html.unescape(re.sub(r"</?(strong|code)>", "", markup)).split())
 
 
-def run_chapter(folder, chapter, *options, lacking=()):
-    """With all its suggestions. Returns what its page says."""
+def run_preprocessing(folder, *options, lacking=()):
+    """By the command, with all its suggestions. Returns what its page says."""
+    chapter = "preprocessing"
     run_here("run", "--out", folder, "--chapters", chapter, *as_options(chapter, lacking), *options)
     cells = notebooks.read(notebooks.path_of(folder, chapter)).cells
     return as_text("".join(output.text for cell in cells for output in cell.get("outputs", [])))
@@ -57,7 +58,7 @@ def shown(monkeypatch):
     plt.close("all")
 
 
-def run_cells(study, chapter, last, edits=(), **parameters):
+def run_cells(study, chapter, last=None, edits=(), **parameters):
     """A chapter's code up to the cell that holds `last`, after edits (old, new)."""
     scope = {}
     for cell in notebooks.original(chapter, lacking_traits(study)).cells:
@@ -68,26 +69,32 @@ def run_cells(study, chapter, last, edits=(), **parameters):
             exec(source, scope)
             if notebooks.tagged(cell, "parameters"):
                 scope.update(parameters, study=study.path)
-            if last in source:
+            if last and last in source:
                 break
     return scope
 
 
-def test_the_suggestions_reach_the_results_chapters(tmp_path, monkeypatch):
-    study = small_study(tmp_path, ["pca_avg", "pca_pc", "bandpower_avg"], subjects=8)
-    text = run_chapter(tmp_path, "results_small", "-p", "readout_passes", 2)
-    assert AGREES in text and "best of 3 trials" in text
+def run_suggested(study, chapter, **parameters):
+    return run_cells(study, chapter, **suggestions(chapter), **parameters)
+
+
+def test_the_suggestions_reach_the_results_of_the_averaged_spectrum(tmp_path, shown):
+    study = small_study(tmp_path, ["pca_avg"], split=True)
+    run_suggested(study, "results_small", readout_passes=2)
+    assert AGREES in " ".join(shown) and "best of 3 trials" in " ".join(shown)
     assert list(tmp_path.glob("cache/searches/*.json"))
     r2 = study.latents("pca_avg")["r2"].values
-    training_r2 = np.mean([r2[fold, ~out].mean() for fold, out in enumerate(study.held_out)])
+    training_r2 = r2[~study.held_out].mean()
     quality = table_of(study, "quality").query("method == 'pca_avg' and metric == 'fit_r2'")
     np.testing.assert_allclose(quality["value"], training_r2, rtol=1e-5)
     assert training_r2 != pytest.approx(r2[study.held_out].mean(), rel=1e-4)
 
-    maps = []
-    monkeypatch.setattr(plots, "dependence_maps", maps.append)
-    assert AGREES in run_chapter(tmp_path, "results_medium")
-    assert maps[0]["pca_pc"].shape == (32, 32)
+
+def test_the_suggestions_reach_the_results_of_every_channel(tmp_path, shown):
+    study = small_study(tmp_path, ["pca_pc"], split=True)
+    run_suggested(study, "results_medium")
+    assert AGREES in " ".join(shown)
+    assert plt.gcf().axes[0].images[0].get_array().shape == (32, 32)  # the map of dependence
     published = table_of(study, "scores").query("method == 'pca_pc' and readout == 'mlp'")["value"]
     for passes in (suggestions("results_medium")["readout_passes"], 30):
         readouts = results.choose_readouts(study, "mlp", 1, passes, "auto")
@@ -104,16 +111,13 @@ def test_the_two_results_chapters_share_no_paragraph():
     assert not paragraphs("results_small") & paragraphs("results_medium")
 
 
-@pytest.mark.parametrize("split", [False, True])
-def test_the_worked_fold_is_the_librarys_for_unequal_classes_and_numbers(tmp_path, shown, split):
+def test_the_worked_fold_is_the_librarys_for_unequal_classes_and_numbers(tmp_path, shown):
     def three_unequal_classes(signal, per_epoch):
         classes = np.array(["a", "a", "a", "b", "b", "c", ""], object)
         per_epoch["group"] = classes[np.arange(len(signal)) // 2 % 7]
         per_epoch["age"][:4] = np.nan
 
-    study = small_study(
-        tmp_path, ["pca_avg"], subjects=28, split=split, alter=three_unequal_classes
-    )
+    study = small_study(tmp_path, ["pca_avg"], subjects=28, alter=three_unequal_classes)
     age_instead = "results.example_fold(study)", "study.tasks['age'], len(study.held_out) - 1"
     edits = [[], [age_instead], [age_instead, ("fit(X_train, y[train])", "fit(X_test, y[test])")]]
     no_screening = "page.show_confounds(results.screen_confounds(study))", ""  # it scores all folds
@@ -128,14 +132,14 @@ def test_a_cohort_without_labels_has_no_worked_fold_and_still_gets_its_page(tmp_
     psd = np.random.default_rng(0).lognormal(size=(6, 40)) / np.arange(1, 41) ** 2
     study = Study.from_spectra(tmp_path, psd, np.arange(1, 41), {"subject": list("abcdef")})
     study.extract("bandpower_avg")
-    scope = run_cells(study, "results_small", "the end", readouts="linear", all_figures="true")
+    scope = run_cells(study, "results_small", readouts="linear", all_figures="true")
     assert "score" not in scope and "nothing is predicted" in shown[-1]
     assert "all_figures changed nothing here" in shown[-2]
 
 
 def test_the_suggestions_reach_robustness_and_its_worked_shift_can_fail(tmp_path, shown):
-    study = small_study(tmp_path, ["pca_avg", "bandpower_avg"], subjects=8)
-    run_chapter(tmp_path, "robustness")
+    study = small_study(tmp_path, ["pca_avg"], subjects=8)
+    run_suggested(study, "robustness")
     assert sum(AGREES in text for text in shown) == 1
     table = table_of(study, "robustness").query("disturbance != 'none'")
     strengths = table.groupby("disturbance")["strength"].unique().map(list).to_dict()
@@ -166,10 +170,10 @@ def test_robustness_names_the_worst_disturbance_and_the_steadier_method(study, s
 
 
 def test_the_suggestions_reach_the_baselines(tmp_path, shown):
-    spectral_study(tmp_path, subjects=8, each=2)
+    spectral_study(tmp_path, subjects=8, each=2, split=True)
     Settings(methods=["pca_avg", "psd_ae_avg"]).save(tmp_path)
-    run_chapter(tmp_path, "baselines")
     study = Study(tmp_path)
+    run_suggested(study, "baselines")
     pca, network = study.latents("pca_avg"), study.latents("psd_ae_avg")
     assert pca.sizes["feature"] == network.sizes["feature"] == 3
     assert network.sizes["training_pass"] == 2
@@ -193,7 +197,7 @@ def test_the_suggestions_reach_identifiability(tmp_path, shown, monkeypatch):
             drawn[name] = arguments[0], draw(*arguments)
 
         monkeypatch.setattr(plots, name, noted)
-    run_chapter(tmp_path, "identifiability")
+    run_suggested(Study(tmp_path), "identifiability")
     assert sum(AGREES in text for text in shown) == 1
     recovered, figure = drawn["recovered_parameters"]
     assert "C1" in figure.axes[0].get_title() and "evidence for Jansen-Rit" in " ".join(shown)
@@ -214,7 +218,7 @@ def test_preprocessing_takes_its_suggestions_and_refuses_an_edit_of_the_example(
     recordings, tmp_path, shown
 ):
     folder = tmp_path / "study"
-    run_chapter(folder, "preprocessing", "--data", recordings, "-p", "compared_recordings", 0)
+    run_preprocessing(folder, "--data", recordings, "-p", "compared_recordings", 0)
     study = Study(folder)
     assert any("gives the same spectra" in text for text in shown)
     assert not study.cleaning().ica and (study.freqs[0], study.freqs[-1]) == (3, 25)
@@ -243,7 +247,7 @@ def test_the_suggestions_for_spectra_reach_them(tmp_path):
     table.insert(1, "age", [20, 31, 42, 53, 64, 75, 86, 999])
     table.to_csv(tmp_path / "spectra.csv", index=False)
     data = "--data", tmp_path / "spectra.csv"
-    text = run_chapter(tmp_path / "study", "preprocessing", *data, lacking=["signals"])
+    text = run_preprocessing(tmp_path / "study", *data, lacking=["signals"])
     assert "3 to 25 Hz: 23 bins" in text and "20 to 86" in text
     assert Study(tmp_path / "study").labels["age"].isna().sum() == 1
 

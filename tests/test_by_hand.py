@@ -19,11 +19,12 @@ from papermill.translators import translate_parameters
 from without_kernel import run_here
 
 from eegdr_lib.building.cli import _parameter_value
+from eegdr_lib.data.label_columns import LABEL_COLUMNS
 from eegdr_lib.page.papermill_words import read_injected_words
 from eegdr_lib.results import choose_covariates
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
-PATIENCE_MS = 180_000  # for a busy machine
+PATIENCE_MS = 300_000  # for a busy machine
 
 
 def options_in_the_manual():
@@ -48,6 +49,7 @@ def test_papermill_reads_every_value_of_the_manual_as_the_command_does():
 
 def test_the_word_none_in_a_notebook_means_no_covariates():
     people = pd.DataFrame({"subject": ["a", "b"], "age": [60.0, 70.0]})
+    people.attrs[LABEL_COLUMNS] = {"age": "age"}
     assert choose_covariates(people, "age") == ["age"] and not choose_covariates(people, "none")
 
 

@@ -144,8 +144,9 @@ def test_what_lfads_suggests_reaches_its_results(ran):
     assert "learned from 225 trials" in plain_text(shown_html(ran.study, "lfads"))
     assert ran.calls["infer"][0].arguments[2] == 1
     rebuilding = result_rows(ran, "lfads").set_index("metric").loc["reconstruction_r2"]
-    # Half of the variance is signal now, where it was a tenth.
-    assert rebuilding["control_name"] == "PCA" and 0.45 < rebuilding["control"] < 0.6
+    # Four steps are averaged, so a fifth of the variance is noise. PCA keeps 3 of its 32 axes.
+    assert rebuilding["control_name"] == "PCA"
+    assert rebuilding["control"] == pytest.approx(0.8 + 0.2 * 3 / 32, abs=0.03)
 
 
 def test_what_vqgan_suggests_reaches_its_results_and_its_decoders(ran):

@@ -157,8 +157,8 @@ scores = {}  # by metric
 # This can be asked only of simulated trials. Any linear mixture of the factors explains the trials
 # equally well, so we take the one that best matches the true states of the training trials.
 # Principal component analysis (PCA) gets the same help, with and without smoothing. The *supervised
-# filter* is no fair rival, since it is trained on the true states of whole trials: it shows the
-# most that any linear method could do. The figure shows one held-out trial.
+# filter* is no fair rival, since it is trained on the true states of whole trials: given enough of
+# them, it shows the most that any linear method could do. The figure shows one held-out trial.
 
 
 # %%
@@ -304,7 +304,7 @@ show_table(tests)
 # %%
 shares = PCA().fit(np.vstack(posterior.factors)).explained_variance_ratio_
 n_in_use = 1 + np.searchsorted(shares.cumsum(), 0.95)
-say("It takes {n} of {total} to hold 95% of the factors' variance.", n=n_in_use, total=len(shares))
+say("Of {total} components, {n} hold 95% of the factors' variance.", n=n_in_use, total=len(shares))
 
 has_position = np.isin(trials.channels, trials.electrodes)
 if data and has_position.sum() >= 4:

@@ -73,7 +73,7 @@ k = data_db.std(axis=1) / shape_fit_db.std(axis=1)
 
 tenth = len(psd) // 10
 panels = {}
-for rank, row in zip(["Low", "Median", "High"], np.argsort(k)[[tenth, len(k) // 2, -1 - tenth]]):
+for rank, row in zip(["Low", "Middling", "High"], np.argsort(k)[[tenth, len(k) // 2, -1 - tenth]]):
     level = data_db[row].mean()
     panels[f"{rank}: k = {k[row]:.2f}"] = {
         "data": data_db[row],

@@ -118,7 +118,7 @@ angles = {}
 for subject in np.unique(subjects[held_out])[:2]:
     subject_z = z[subjects == subject].astype(float)
     angles[str(subject)] = np.arccos(cosine_similarity(subject_z).clip(-1, 1))
-figure = plots.matrices(angles, "Angle (rad)", vmin=0)
+figure = plots.matrices(angles, "Angle (rad)", vmin=0, aspect="auto")
 label = figure.supxlabel("Chunk")
 
 stored = phase_states.angular_distances(subject_z).mean()

@@ -104,7 +104,7 @@ encodings = seizure_vae.encode_all(segments, bands, recipe)
 
 drawn_band = bands[len(bands) // 2]
 curves = {companion_title(model): encodings[model, drawn_band].curves for model in ("vae", "dae")}
-plots.training_curves(curves, f"Loss, {companion_title(drawn_band)}")
+plots.training_curves(curves, f"Loss, {companion_title(drawn_band)} band")
 
 # %% [markdown]
 # ## How well do they copy?
@@ -121,7 +121,7 @@ panels = {
     for model in ("vae", "dae", "pca")
 }
 times = np.arange(rate) / rate
-plots.curves(times, panels, "Time (s)", f"µV, {companion_title(drawn_band)}")
+plots.curves(times, panels, "Time (s)", f"µV, {companion_title(drawn_band)} band")
 
 reconstruction = seizure_vae.reconstruction_table(segments, encodings, bands, rate)
 seizure_vae.show_by_band(reconstruction, "pcc")
@@ -188,7 +188,9 @@ for model in ("vae", "dae", "pca", "log_power"):
     discriminant = LinearDiscriminantAnalysis().fit(X[train], y)
     discriminants[companion_title(model)] = discriminant.transform(X[test])[:, 0]
 truth = np.where(segments.seizure[test], "seizure", "background")
-plots.histograms(discriminants, truth, f"Discriminant, {companion_title(drawn_band)}")
+plots.histograms(
+    discriminants, truth, f"Position along the line, {companion_title(drawn_band)} band"
+)
 
 # %% [markdown]
 # The *trace ratio* puts a number on such overlap, for all latents at once. It is the spread between

@@ -107,7 +107,7 @@ simulation = get_model("wong_wang_euler")
 tenth = len(knees) // 10
 low_median_high = np.argsort(knees)[[tenth, len(knees) // 2, -1 - tenth]]
 panels = {}
-for rank, epoch in zip(["Low", "Median", "High"], low_median_high):
+for rank, epoch in zip(["Low", "Middling", "High"], low_median_high):
     panels[f"{rank} knee: {knees[epoch]:.1f} Hz"] = {
         "simulation": log_z(simulation.spectrum(fit["z"].values[0, epoch], freqs)),
         "formula": log_z(1 / (knees[epoch] ** 2 + freqs**2)),

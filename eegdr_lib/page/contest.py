@@ -16,7 +16,7 @@ _NO_INTERVAL = "no interval"
 _CLAUSES = {
     "wins": "**beats** every control in {count}",
     "loses": "**loses** to a control in {count}",
-    "cannot tell": "may be better or worse in {count}, where we **cannot tell**",
+    "cannot tell": "may be better or worse than a control in {count}, where we **cannot tell**",
     _NO_INTERVAL: "has no verdict in {count}, where **no interval is known**",
 }
 

@@ -245,7 +245,7 @@ def draw_topomap(
     }
     image, _ = mne.viz.plot_topomap(values, info, axes=axis, **(defaults | options))
     axis.set_title(title)
-    axis.figure.colorbar(image, ax=axis, shrink=0.6, aspect=14, format="%.3g")
+    axis.figure.colorbar(image, ax=axis, shrink=0.6, aspect=14, format="%.4g")
 
 
 def histograms(values: Arrays, classes: np.ndarray, label: str, fig: Canvas = None) -> Figure:

@@ -359,10 +359,12 @@ def training_curves(
     """
     figure, axes = panels(len(runs), 3, 2.3, fig)
     for axis, (name, run) in zip(axes, runs.items()):
+        marker = "o" if run.sizes["training_pass"] == 1 else ""  # one pass draws no line
         for kind, colour in (("training", "C0"), ("validation", "C1")):
             if f"{kind}_loss" in run:
-                lines = axis.plot(run["training_pass"], run[f"{kind}_loss"].T, colour, linewidth=1)
+                losses = run[f"{kind}_loss"].T
+                lines = axis.plot(run["training_pass"], losses, colour, linewidth=1, marker=marker)
                 lines[0].set_label(kind)
         axis.set_title(name)
-        axis.xaxis.get_major_locator().set_params(integer=True)
+        axis.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     return finish(figure, axes, "Pass", loss)

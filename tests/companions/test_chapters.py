@@ -157,6 +157,9 @@ def test_what_vqgan_suggests_reaches_its_results_and_its_decoders(ran):
     for call in ran.calls["vary"]:
         codes, _, _, similarity, _ = call.arguments
         assert similarity == 0 and np.all(np.sum(call.result != codes, axis=1) == 25)
+    # However few the epochs are, each kind of copy trains decoders of its own.
+    errors = result_rows(ran, "vqgan").query("metric == 'mae' and model == 'green'")
+    assert errors["value"].nunique() == len(augmenting.SETTINGS)
 
 
 def test_what_speed_suggests_reaches_its_results(ran):

@@ -92,7 +92,7 @@ def test_a_contest_is_one_sentence_and_a_table_with_names_for_people(page_text):
     text = page_text(pd.concat(tables))
     assert (
         "It beats every control in 2 of 4 measures, loses to a control in 1 and may be better or "
-        "worse in 1, where we cannot tell."
+        "worse than a control in 1, where we cannot tell."
     ) in plain_text(text)
     _, first, _, _, last = table_rows(text)
     low, high = scipy.stats.ttest_1samp(0.1 - WOBBLE, 0).confidence_interval()

@@ -41,7 +41,7 @@ def say_state_contrast(metrics: pd.DataFrame) -> None:
     say(
         "In held-out subjects, the angle between two chunks of one state is **{ratio:.0%}** of "
         "that between chunks of different states (p = {p_value:.3f}). That p counts chunks and not "
-        "subjects, so a small gap can be significant. It is no win over the controls.",
+        "subjects, so a small gap can be significant, and it compares with no control.",
         ratio=metrics.at["distance_ratio", "autoencoder"],
         p_value=metrics.at["p_value", "autoencoder"],
     )

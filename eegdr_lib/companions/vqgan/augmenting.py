@@ -35,6 +35,7 @@ SETTINGS = {
     "real + 3 noisy": (True, 3, "noisy"),
 }
 NOISE = 0.2  # of each channel's deviation, in the control
+_HASHED_EPOCHS = 50
 
 
 class _Variation(NamedTuple):
@@ -167,8 +168,10 @@ def _train_decoders(
         for name in decoders.available_decoders():
             X_train = train.inputs(name)
             X_validation = validation.inputs(name)
-            # A sample of the inputs identifies them, and is quicker to hash.
-            data_key = [X_train[::50], y_train, X_validation[::10], y_validation]
+            # A sample of the inputs identifies them, and is quicker to hash. It must reach into
+            # each set of copies, or a small study's settings would share one trained decoder.
+            stride = max(1, len(X_train) // _HASHED_EPOCHS)
+            data_key = [X_train[::stride], y_train, X_validation[::10], y_validation]
             checkpoint = checkpoints.place(
                 study.path, generator.step, name, *data_key, steps, study.seed, generator.codebook
             )

@@ -71,7 +71,7 @@ adjust_for = results.choose_covariates(table, covariates)
 shown_task, members = results.groups_to_show(study, table, task)
 
 # %%
-import statsmodels.api as sm
+from statsmodels.regression.linear_model import OLS
 
 effect = results.effect_to_check(table, shown_task, kinds, adjust_for, worked_quantity)
 if effect is None:
@@ -79,12 +79,14 @@ if effect is None:
 else:
     rows = results.rows_of_effect(table, shown_task, effect, adjust_for)
     people = rows.groupby(["subject", "label"]).mean().reset_index("label")
-    if effect["model"] == "paired":
+    is_paired = effect["model"] == "paired"
+    if is_paired:
         people = (people[people["label"] == 1] - people[people["label"] == 0]).dropna()
-    else:
-        people["intercept"] = 1.0
-    regression = sm.OLS(people["value"], people.drop(columns="value"))
-    page.show_effect_check(effect, regression.fit(cov_type="HC3", use_t=True))
+    predictors = people.drop(columns="value")
+    predictors = predictors.loc[:, predictors.nunique() > 1]  # those that vary between people
+    predictors["label" if is_paired else "intercept"] = 1.0  # a paired effect is the intercept
+    regression = OLS(people["value"], predictors).fit(cov_type="HC3", use_t=True)
+    page.show_effect_check(effect, regression)
 
 # %% [markdown]
 # `HC3` asks for the error that comes from leaving out one person at a time

@@ -6,7 +6,6 @@ import nbformat
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 import things_to_try
 from helpers import spectral_study
 from without_kernel import run_here
@@ -78,13 +77,12 @@ def test_the_effect_by_hand_is_the_librarys_and_the_check_can_fail(design, monke
     said = []
     monkeypatch.setattr("eegdr_lib.page.display._show", lambda text, *_: said.append(text))
     cells = notebooks.original("groups").cells
-    (source,) = [cell.source for cell in cells if "sm.OLS" in cell.source]
+    (source,) = [cell.source for cell in cells if "OLS(" in cell.source]
     scope = {"results": results, "page": page, "table": table, "shown_task": task}
     scope |= {"kinds": {"t0": "brain"}, "adjust_for": ["sex"], "worked_quantity": "t0"}
     exec(source, scope)
     assert "The two effects agree" in said[-1]
 
-    reversed_labels = scope["people"].assign(label=-scope["people"]["label"])
-    wrong = sm.OLS(reversed_labels["value"], reversed_labels.drop(columns="value")).fit()
+    wrong = scope["OLS"](-scope["people"]["value"], scope["predictors"]).fit()
     page.show_effect_check(scope["effect"], wrong)
     assert "The two effects differ" in said[-1]

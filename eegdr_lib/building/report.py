@@ -89,7 +89,7 @@ def recordings_section(study: Study) -> list[str]:
         quality *= fits["r2"].clip(0) * fits["explained"]
     if study.has_signals:
         table["mains (dB)"] = recordings["mains_db"].round()
-    texts = recordings.reindex(columns=["reason", "notes"]).fillna("").astype(str)
+    texts = recordings.reindex(columns=["reason", "notes"], fill_value="").fillna("").astype(str)
     table["remarks"] = texts["notes"].where(is_used, "skipped: " + texts["reason"])
     worst_first = quality.reindex(table.index).fillna(-1).sort_values(kind="stable").index
 
@@ -114,7 +114,8 @@ def recordings_section(study: Study) -> list[str]:
 def _cohort_passage(study: Study) -> _Passage:
     recordings = study.recordings
     used = recordings[recordings["status"] == "used"]
-    used = used.reindex(columns=["notes", "mains_hz"]).fillna("")  # an old study may lack these
+    # An old study may lack these columns.
+    used = used.reindex(columns=["notes", "mains_hz"]).astype(object).fillna("")
     channels = study.epochs["channel"].values
     values = {
         "total": len(recordings),

@@ -51,7 +51,7 @@ say("The estimator is **{title}** ({method}).", title=plots.method_title(method)
 page.show_quantities(table, kinds, interpret)
 
 # %% [markdown]
-# The last column comes from fitting simulated spectra whose parameters are known, as in the chapter
+# *Interpret* comes from fitting simulated spectra whose parameters are known, as in the chapter
 # on identifiability. **Yes** means that the quantity can be read in one epoch. **In groups** means
 # that it is too noisy for that, but can show a difference between groups. A quantity with **no**
 # cannot be recovered even from simulations, so we never count it as a finding. Inhibitory gains are
@@ -129,7 +129,7 @@ page.show_effects(effects)
 # large change need not be in proportion, and other parameters often change too and undo part of it.
 
 # %% tags=["hide-input"]
-page.show_spectral_changes(table, per_unit)
+page.show_spectral_changes(table, per_unit.loc[brain])
 
 # %% [markdown]
 # ## Do the spectra agree?

@@ -65,7 +65,7 @@ def verdict(task, **changes):
             "0.2 ms shorter for each unit of age (95% interval 0.1 to 0.3)",
         ),
         # The gain is negative, so a rise is less inhibition.
-        ({"quantity": "G_ei", "effect": 3.0}, "cortical inhibition is 3 weaker in ill"),
+        ({"quantity": "G_ei", "effect": 3.0}, "cortical inhibition is weaker by 3 in ill"),
         ({"contrast": "*a* - <b>"}, "longer in *a* (against <b>;"),
     ],
 )

@@ -94,22 +94,23 @@ def _leaderboard_html(study: Study, scores: pd.DataFrame) -> str:
 
 
 def _what_differs(study: Study) -> list[str]:
+    """The findings in words, and beside them the spectra."""
     effects, spectra = _rows(study, "groups"), _rows(study, "group_spectra")
-    parts = []
     if len(effects):
-        main = main_task(study)
-        first_task = spectra["task"].iloc[0] if len(spectra) else main.name if main else ""
-        parts.append(_bullets(first_page.clearest_findings(effects, first_task)))
+        shown_task = spectra["task"].iloc[0] if len(spectra) else ""
+        in_words = _bullets(first_page.clearest_findings(effects, shown_task))
     elif study.tasks:
-        parts.append(sentence("Nothing is compared yet: run the chapter `groups`."))
+        in_words = sentence("Nothing is compared yet: run the chapter `groups`.")
     else:
-        parts.append(sentence("Nothing is compared, as no label of this cohort is a task."))
-    if len(spectra):
-        description = "Each group's mean spectrum, with the model's fit"
-        parts.append(figure_html(partial(plots.group_fits, spectra), description))
-    if len(effects) or len(spectra):
-        parts.append(_caption(first_page.estimator_sentence(effects, method_of_groups(study))))
-    return parts
+        in_words = sentence("Nothing is compared, as no label of this cohort is a task.")
+    if effects.empty and spectra.empty:
+        return [in_words]
+    estimator = _caption(first_page.estimator_sentence(effects, method_of_groups(study)))
+    if spectra.empty:  # the chapter is that of an earlier release
+        return [in_words, estimator]
+    description = "Each group's mean spectrum, with the model's fit"
+    figure = figure_html(partial(plots.group_fits, spectra), description)
+    return [f'<div class="eegdr-columns"><div>{in_words}</div><div>{figure}{estimator}</div></div>']
 
 
 def _model_against_pca(study: Study, scores: pd.DataFrame, verdicts: pd.DataFrame) -> list[str]:
@@ -122,8 +123,8 @@ def _model_against_pca(study: Study, scores: pd.DataFrame, verdicts: pd.DataFram
         return [sentence(template + " Every method's scores are below.")]
     draw = partial(plots.model_against_pca, verdicts, control=first_page.control_title(study))
     template = (
-        "A task is a label to predict for people who were held out of training. Balanced accuracy "
-        "and R² are 1 at best. Within the grey band of {margin}, the two methods count as equal."
+        "A task is a label to predict in people who were held out; 1 is a perfect score. An "
+        "interval wholly in the grey band would show the two methods equal to within {margin}."
     )
     return [
         verdict_wording.verdict_sentences(verdicts),
@@ -153,7 +154,7 @@ def _doubts(study: Study, verdicts: pd.DataFrame) -> list[str]:
     if len(effects):
         others += first_page.finding_doubts(effects)
     if not flags and (len(verdicts) or len(confounds)):
-        others.append(sentence("No confound is flagged, but only a few can be screened for."))
+        others.append(sentence("No confound is flagged, of the few that were screened."))
     others.append(
         sentence("This is one cohort, and eegdr is a research tool, not a medical device.")
     )
@@ -182,14 +183,14 @@ def _summary_section(study: Study) -> list[str]:
         verdicts = verdicts.drop_duplicates("task")  # the averaged spectrum comes first
     panels = [
         _panel("Who was studied", [first_page.who_was_studied(study)], "eegdr-wide"),
-        _panel("What differs in these brains", _what_differs(study)),
+        _panel("What differs in these brains", _what_differs(study), "eegdr-wide"),
         _panel(
             "Does the model predict as well as PCA?", _model_against_pca(study, scores, verdicts)
         ),
-        _panel("What could make it wrong", _doubts(study, verdicts), "eegdr-wide eegdr-doubts"),
+        _panel("What could make it wrong", _doubts(study, verdicts)),
     ]
     return [
-        f'<div class="eegdr-answer">{"".join(panels)}</div>',
+        f'<div class="eegdr-answer eegdr-columns">{"".join(panels)}</div>',
         *_details(study, scores, verdicts),
     ]
 

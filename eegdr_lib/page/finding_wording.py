@@ -89,8 +89,9 @@ def difference_sentence(effect: pd.Series, ending: str = "", **values: object) -
             notes.append(f"{abs(effect['standardised']):.1f} standard deviations")
     else:
         place = f"for {contrast}"
+    change = "{amount} {direction}" if unit else "{direction} by {amount}"
     return sentence(
-        "The {subject} is **{amount} {direction} {place}** ({notes})." + ending,
+        "The {subject} is **" + change + " {place}** ({notes})." + ending,
         subject=_SUBJECTS.get(quantity, quantity_title(quantity)),
         amount=f"{_rounded(scale * effect['effect'])} {unit}".strip(),
         direction=_direction(effect),
@@ -205,9 +206,9 @@ def findings_report(effects: pd.DataFrame) -> str:
         parts += [sentence(heading, task=task, twins=", ".join(twins)), findings_html(rows)]
         differences.append(findings(rows))
     if any(map(len, differences)):
-        caption = "These are all the findings."
+        parts.append(sentence("### Every finding"))
         if "slope" in effects:
-            caption += " The last columns tell what each change alone does to the model's spectrum."
-        parts += [sentence("### Every finding"), sentence(caption)]
+            caption = "The last columns tell what each change alone does to the model's spectrum."
+            parts.append(sentence(caption))
         parts.append(_findings_table(pd.concat(differences)))
     return "".join(parts)

@@ -57,7 +57,7 @@ def _describe_task(labels: pd.DataFrame, task: Task, with_ages: bool) -> str:
     """Such as "12 ill and 10 well", or "4 to 30" for a number."""
     values = labels[task.name]
     if not task.classes:
-        return f"{values.min():g} to {values.max():g}"
+        return f"from {values.min():g} to {values.max():g}"
     members = {name: labels[values == name] for name in task.classes}
     sizes = {name: rows["subject"].nunique() for name, rows in members.items()}
     people = labels["subject"][values.isin(task.classes)].nunique()
@@ -98,7 +98,7 @@ def who_was_studied(study: Study) -> str:
     for task in sorted(tasks, key=lambda task: task != main):
         alike.setdefault(_partition(labels, task), []).append(task)
     for number, (task, *twins) in enumerate(list(alike.values())[:_MAX_TASKS_DESCRIBED]):
-        template += f" *{{task{number}}}*: {{description{number}}}"
+        template += f" By *{{task{number}}}*: {{description{number}}}"
         template += f"; *{{twins{number}}}* splits them in the same way." if twins else "."
         values[f"task{number}"] = task.name
         values[f"description{number}"] = _describe_task(labels, task, with_ages=task == main)
@@ -123,14 +123,16 @@ def clearest_findings(effects: pd.DataFrame, first_task: str) -> list[str]:
         others = others[others["contrast"] == clearest["contrast"]]
         ending = " Also: {others}." if len(others) else ""
         sentences.append(difference_sentence(clearest, ending, others=changes_in_words(others)))
-    remarks = [
-        (with_findings[_MAX_FINDINGS:], "There are also differences for {tasks}: see below."),
-        (without, "No difference is shown for {tasks}, which does not prove that there is none."),
+    if further := with_findings[_MAX_FINDINGS:]:
+        template = "There are also differences for {tasks}: see below."
+        sentences.append(sentence(template, tasks=some_in_words(further)))
+    for names, template in [
+        (without, "No difference is shown for {tasks}, though there may be one."),
         (untested, "Nothing can be estimated for {tasks}: see below."),
-    ]
-    return sentences + [
-        sentence(template, tasks=some_in_words(names)) for names, template in remarks if names
-    ]
+    ]:
+        if names:
+            sentences.append(sentence(template, tasks=some_in_words(names, conjunction="or")))
+    return sentences
 
 
 def estimator_sentence(effects: pd.DataFrame, method: str) -> str:

@@ -36,7 +36,8 @@ def show_quantities(table: pd.DataFrame, quantities: Sequence[str], interpret: p
     """
     shown = data_dictionary(table).set_index("column").loc[list(quantities)]
     shown.insert(0, "median", table[list(quantities)].median())
-    show_table(shown.assign(interpret=interpret).rename_axis("quantity"))
+    shown.insert(2, "interpret", interpret)
+    show_table(shown.rename_axis("quantity"))
 
 
 def show_effects(effects: pd.DataFrame) -> None:

@@ -23,10 +23,10 @@ _VERDICTS = {
 }
 
 
-def _tasks_in_words(chosen: pd.DataFrame, verdicts: pd.DataFrame) -> str:
+def _tasks_in_words(chosen: pd.DataFrame, verdicts: pd.DataFrame, conjunction: str = "and") -> str:
     if len(chosen) == len(verdicts) > 2:
-        return f"all {len(chosen)} tasks"
-    return some_in_words(list(chosen["task"]))
+        return f"all {len(chosen)} tasks" if conjunction == "and" else "any task"
+    return some_in_words(list(chosen["task"]), conjunction=conjunction)
 
 
 def verdict_sentences(verdicts: pd.DataFrame) -> str:
@@ -39,7 +39,7 @@ def verdict_sentences(verdicts: pd.DataFrame) -> str:
     at_chance = verdicts[~verdicts["above_chance"].astype(bool)]
     if len(at_chance):
         template = "Neither clearly beats a constant guess for {tasks}."
-        parts.append(sentence(template, tasks=_tasks_in_words(at_chance, verdicts)))
+        parts.append(sentence(template, tasks=_tasks_in_words(at_chance, verdicts, "or")))
     return "".join(parts)
 
 
@@ -67,7 +67,7 @@ def sample_size_sentence(verdicts: pd.DataFrame) -> str:
     if too_small.empty:
         template = "The {people} people tested are enough to see a difference of {margin} in score."
         return sentence(template, people=span(verdicts["subjects"]), margin=MARGIN)
-    template = "**Few people.** To see a difference of {margin} in score"
+    template = "**Too few people.** To see a difference of {margin} in score"
     if len(too_small) < len(verdicts):
         template += " for {tasks}"
     template += " would take about {more} more than the {people} tested"

@@ -39,11 +39,11 @@ def in_words(items: list[str], conjunction: str) -> str:
     return f"{', '.join(first)} {conjunction} {last}" if first else last
 
 
-def some_in_words(items: list[str], limit: int = 5) -> str:
+def some_in_words(items: list[str], limit: int = 5, conjunction: str = "and") -> str:
     """Such as "a, b and c"; or "a, b and 7 more", if there are more than `limit`."""
     if len(items) > limit:
         items = [*items[: limit - 1], f"{len(items) - limit + 1} more"]
-    return in_words(items, "and")
+    return in_words(items, conjunction)
 
 
 def message_html(text: str) -> str:

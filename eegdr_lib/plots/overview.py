@@ -26,7 +26,7 @@ from eegdr_lib.plots.style import (
 from eegdr_lib.results.leaderboard import MARGIN, merged_verdicts, metric_title
 
 _WIDTH = 4.9  # inches: half of the first page
-_HEIGHT = 2.25
+_HEIGHT = 2.2
 _ROW_HEIGHT = 0.25
 _FREQUENCY_TICKS = (0.5, 1, 2, 4, 8, 13, 20, 30, 45, 70, 100)  # Hz; most are edges of EEG bands
 _APART = 0.14  # of a row, so that equal scores do not hide each other

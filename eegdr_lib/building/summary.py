@@ -154,10 +154,8 @@ def _doubts(study: Study, verdicts: pd.DataFrame) -> list[str]:
     if len(effects):
         others += first_page.finding_doubts(effects)
     if not flags and (len(verdicts) or len(confounds)):
-        others.append(sentence("No confound is flagged, of the few that were screened."))
-    others.append(
-        sentence("This is one cohort, and eegdr is a research tool, not a medical device.")
-    )
+        others.append(sentence("No confound is flagged, which does not rule one out."))
+    others.append(sentence("This is a research tool, not a medical device."))
     return [*(f'<div class="eegdr-warning">{text}</div>' for text in warnings), _bullets(others)]
 
 

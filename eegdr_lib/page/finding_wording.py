@@ -23,6 +23,7 @@ from eegdr_lib.results.spectral_meaning import FEATURES
 from eegdr_lib.study.dictionary import data_dictionary
 
 ONLY_A_MODEL = "A parameter is the model's account of a spectrum, not a measurement of synapses."
+IN_THE_SPECTRUM = " In the model's spectrum, that change alone {changes}."
 FEATURE_HEADINGS = {"peak_hz": "peak (Hz)", "peak_db": "peak height (dB)", "slope": "slope"}
 # How a sentence speaks of a quantity, where its title alone would say too little.
 _SUBJECTS = {
@@ -116,7 +117,7 @@ def _list_by_contrast(effects: pd.DataFrame) -> str:
     )
 
 
-def _spectral_changes(effect: pd.Series) -> str:
+def spectral_changes(effect: pd.Series) -> str:
     """What a row of groups.csv means in the spectrum. An earlier release's row does not tell."""
     clauses = [
         _SPECTRAL_CHANGES[feature][int(change > 0)].format(abs(change))
@@ -169,10 +170,10 @@ def findings_html(effects: pd.DataFrame) -> str:
         summary = sentence(text, covariates=covariates)
     else:
         clearest = differences.iloc[0]
-        changes = _spectral_changes(clearest)
+        changes = spectral_changes(clearest)
         ending = " " + adjustment + "; {people} people."
         if changes:
-            ending += " In the model's spectrum, that change alone {changes}."
+            ending += IN_THE_SPECTRUM
         summary = difference_sentence(
             clearest, ending, covariates=covariates, people=clearest["people"], changes=changes
         )

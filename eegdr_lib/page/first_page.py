@@ -10,10 +10,12 @@ from eegdr_lib.data.missing_values import DOUBT
 from eegdr_lib.data.tasks import COVARIATES, Task
 from eegdr_lib.methods.registry import AGE_SEX
 from eegdr_lib.page.finding_wording import (
+    IN_THE_SPECTRUM,
     ONLY_A_MODEL,
     changes_in_words,
     difference_sentence,
     measurement_cautions,
+    spectral_changes,
 )
 from eegdr_lib.page.verdict_wording import flag_sentences, sample_size_sentence
 from eegdr_lib.page.wording import (
@@ -121,8 +123,11 @@ def clearest_findings(effects: pd.DataFrame, first_task: str) -> list[str]:
     for task in with_findings[:_MAX_FINDINGS]:
         clearest, others = findings_of[task].iloc[0], findings_of[task].iloc[1:]
         others = others[others["contrast"] == clearest["contrast"]]
-        ending = " Also: {others}." if len(others) else ""
-        sentences.append(difference_sentence(clearest, ending, others=changes_in_words(others)))
+        has_room = len(with_findings) < _MAX_FINDINGS
+        changes = spectral_changes(clearest) if has_room else ""
+        ending = (IN_THE_SPECTRUM if changes else "") + (" Also: {also}." if len(others) else "")
+        also = changes_in_words(others)
+        sentences.append(difference_sentence(clearest, ending, changes=changes, also=also))
     if further := with_findings[_MAX_FINDINGS:]:
         template = "There are also differences for {tasks}: see below."
         sentences.append(sentence(template, tasks=some_in_words(further)))

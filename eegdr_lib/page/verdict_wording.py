@@ -65,9 +65,9 @@ def sample_size_sentence(verdicts: pd.DataFrame) -> str:
         return " to ".join(f"{count:,.0f}" for count in ends)
 
     if too_small.empty:
-        template = "The {people} people tested are enough to see a difference of {margin} in score."
+        template = "The {people} people tested are enough to see a difference of {margin} from PCA."
         return sentence(template, people=span(verdicts["subjects"]), margin=MARGIN)
-    template = "**Too few people.** To see a difference of {margin} in score"
+    template = "**Too few people.** To see a difference of {margin} from PCA"
     if len(too_small) < len(verdicts):
         template += " for {tasks}"
     template += " would take about {more} more than the {people} tested"

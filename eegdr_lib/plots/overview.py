@@ -3,6 +3,8 @@
 Both are drawn from published tables, and are narrow enough to stand side by side or on a phone.
 """
 
+import textwrap
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -27,7 +29,8 @@ from eegdr_lib.results.leaderboard import MARGIN, merged_verdicts, metric_title
 
 _WIDTH = 4.9  # inches: half of the first page
 _HEIGHT = 2.2
-_ROW_HEIGHT = 0.25
+_ROW_HEIGHT = 0.24
+_NAME_LETTERS = 18  # in each line of a task's name
 _FREQUENCY_TICKS = (0.5, 1, 2, 4, 8, 13, 20, 30, 45, 70, 100)  # Hz; most are edges of EEG bands
 _APART = 0.14  # of a row, so that equal scores do not hide each other
 
@@ -91,9 +94,19 @@ def _draw_differences(axis: Axes, verdicts: pd.DataFrame) -> None:
     axis.plot(verdicts["difference"], rows, "o", color=DATA, markersize=4)
     limit = 1.1 * max(2 * MARGIN, -verdicts["ci_low"].min(), verdicts["ci_high"].max())
     axis.set_xlim(-limit, limit)
-    axis.set_xlabel("Difference, 95% interval\n← PCA better, model better →", fontsize=8.5)
+    axis.set_xlabel("Model minus PCA,\nwith 95% interval", fontsize=8.5)
     axis.tick_params(axis="y", left=False)
     axis.spines["left"].set_visible(False)
+
+
+def _row_names(verdicts: pd.DataFrame) -> list[str]:
+    """Each task on up to two lines. Where the metrics differ, those scored by R² say so."""
+    marks_r2 = verdicts["metric"].nunique() > 1
+    names = []
+    for task, metric in zip(verdicts["task"], verdicts["metric"]):
+        mark = " (R²)" if marks_r2 and metric == "r2" else ""
+        names.append(textwrap.fill(short(task, 2 * _NAME_LETTERS - 6) + mark, _NAME_LETTERS))
+    return names
 
 
 def model_against_pca(
@@ -117,18 +130,18 @@ def model_against_pca(
     Figure
     """
     merged = merged_verdicts(verdicts.drop_duplicates("task"))
-    figure = _canvas(fig, 1.2 + _ROW_HEIGHT * max(2, len(merged)))
+    names = _row_names(merged)
+    lines = max(name.count("\n") + 1 for name in names)
+    row_height = _ROW_HEIGHT * max(1, 0.75 * lines)
+    figure = _canvas(fig, 1.2 + row_height * max(2, len(merged)))
     scores, differences = figure.subplots(1, 2, sharey=True)
     _draw_scores(scores, merged, control or method_title(AGE_SEX))
     _draw_differences(differences, merged)
 
     metrics = merged["metric"].map(metric_title)
-    names = merged["task"].map(lambda task: short(task, 20))
-    if metrics.nunique() > 1:
-        names = names.where(merged["metric"] != "r2", names + " (R²)")
     scores.set_yticks(range(len(merged)), names)
     scores.set_ylim(len(merged) - 0.5, -0.5)
-    scores.set_xlabel("Held-out score\n" + " or ".join(metrics.unique()), fontsize=8.5)
+    scores.set_xlabel("Held-out score:\n" + " or ".join(metrics.unique()), fontsize=8.5)
     compact = {"fontsize": 8.5, "handletextpad": 0.1, "labelspacing": 0.25, "borderpad": 0}
     figure.legend(loc="outside upper center", ncols=2, **compact)
     return figure

@@ -23,6 +23,7 @@ from eegdr_lib.results.spectral_meaning import FEATURES
 from eegdr_lib.study.dictionary import data_dictionary
 
 ONLY_A_MODEL = "A parameter is the model's account of a spectrum, not a measurement of synapses."
+IN_THE_SPECTRUM = " In the model's spectrum, that change alone {changes}."
 FEATURE_HEADINGS = {"peak_hz": "peak (Hz)", "peak_db": "peak height (dB)", "slope": "slope"}
 # How a sentence speaks of a quantity, where its title alone would say too little.
 _SUBJECTS = {
@@ -89,8 +90,9 @@ def difference_sentence(effect: pd.Series, ending: str = "", **values: object) -
             notes.append(f"{abs(effect['standardised']):.1f} standard deviations")
     else:
         place = f"for {contrast}"
+    change = "{amount} {direction}" if unit else "{direction} by {amount}"
     return sentence(
-        "The {subject} is **{amount} {direction} {place}** ({notes})." + ending,
+        "The {subject} is **" + change + " {place}** ({notes})." + ending,
         subject=_SUBJECTS.get(quantity, quantity_title(quantity)),
         amount=f"{_rounded(scale * effect['effect'])} {unit}".strip(),
         direction=_direction(effect),
@@ -115,7 +117,7 @@ def _list_by_contrast(effects: pd.DataFrame) -> str:
     )
 
 
-def _spectral_changes(effect: pd.Series) -> str:
+def spectral_changes(effect: pd.Series) -> str:
     """What a row of groups.csv means in the spectrum. An earlier release's row does not tell."""
     clauses = [
         _SPECTRAL_CHANGES[feature][int(change > 0)].format(abs(change))
@@ -168,10 +170,10 @@ def findings_html(effects: pd.DataFrame) -> str:
         summary = sentence(text, covariates=covariates)
     else:
         clearest = differences.iloc[0]
-        changes = _spectral_changes(clearest)
+        changes = spectral_changes(clearest)
         ending = " " + adjustment + "; {people} people."
         if changes:
-            ending += " In the model's spectrum, that change alone {changes}."
+            ending += IN_THE_SPECTRUM
         summary = difference_sentence(
             clearest, ending, covariates=covariates, people=clearest["people"], changes=changes
         )
@@ -205,9 +207,9 @@ def findings_report(effects: pd.DataFrame) -> str:
         parts += [sentence(heading, task=task, twins=", ".join(twins)), findings_html(rows)]
         differences.append(findings(rows))
     if any(map(len, differences)):
-        caption = "These are all the findings."
+        parts.append(sentence("### Every finding"))
         if "slope" in effects:
-            caption += " The last columns tell what each change alone does to the model's spectrum."
-        parts += [sentence("### Every finding"), sentence(caption)]
+            caption = "The last columns tell what each change alone does to the model's spectrum."
+            parts.append(sentence(caption))
         parts.append(_findings_table(pd.concat(differences)))
     return "".join(parts)

@@ -92,7 +92,10 @@ plots.example_fits(study, fit, bins, lambda theta: log_z(model.spectrum(theta, f
 
 # %% tags=["hide-input"]
 if optimiser != "cma":
-    warn("The fits that this book calls CMA-ES were made by **{name}**.", name=optimiser)
+    warn(
+        "The fits that this book calls CMA-ES were made with the optimiser **{name}**.",
+        name=optimiser,
+    )
 
 # %% [markdown]
 # The *residual* is the data less the model. One that only jitters is the noise of the spectrum's

@@ -10,6 +10,7 @@ from things_to_try import as_options, suggestions
 from without_kernel import run_here
 
 from eegdr_lib import Study, get_model, log_z, page, plots, results
+from eegdr_lib.fitting.fit import TABLE_SIZES
 from eegdr_lib.methods import amortised
 from eegdr_lib.models.catalogue import MODELS
 from eegdr_lib.page import display
@@ -18,8 +19,10 @@ from eegdr_lib.study.settings import Settings
 
 
 @pytest.fixture
-def tried(tmp_path):
+def tried(tmp_path, monkeypatch):
     """Runs a chapter, and gives the study and what the page shows."""
+    for optimiser in TABLE_SIZES:  # each new band and bound needs a table of starts of its own
+        monkeypatch.setitem(TABLE_SIZES, optimiser, 500)
 
     def run(chapter, methods, *options):
         folder = spectral_study(tmp_path / "study", subjects=6, each=1).path

@@ -61,6 +61,8 @@ def _spectrum_plot(
     plot = figure(height=300, title=" ", tools="", toolbar_location=None, sizing_mode=_FULL_WIDTH)
     plot.line(freqs, levels, color=MUTED, line_dash="dashed", legend_label="the start")
     plot.line("x", "y", source=source, color=FIT, line_width=2.5, legend_label="the sliders")
+    plot.legend.update(orientation="horizontal", border_line_color=None)
+    plot.add_layout(plot.legend[0], "above")  # on a phone, it would hide the curve
     plot.xaxis.axis_label = FREQUENCY
     plot.yaxis.axis_label = y_label
     plot.axis.axis_label_text_font_style = "normal"

@@ -22,6 +22,7 @@ from eegdr_lib.building.render import render
 from eegdr_lib.companions import common, lfads, phase_states
 from eegdr_lib.companions.vqgan import augmenting
 from eegdr_lib.evaluation import speed
+from eegdr_lib.fitting import baselines
 
 pytestmark = pytest.mark.xdist_group("companions")
 TINY = {"seizure_passes": 1, "max_segments": 240, "phase_passes": 1, "max_chunks": 72}
@@ -81,6 +82,8 @@ def ran(tmp_path_factory):
             patched.setattr(module, name, partial(spy, getattr(module, name)))
         patched.setattr(phase_states, "umap_embedding", short_umap)
         patched.setattr(speed, "time", clock)
+        short_pycma = partial(baselines.minimise_by_pycma, max_iterations=5)
+        patched.setattr(baselines, "minimise_by_pycma", short_pycma)
         patched.setattr(plt, "close", draw_and_close)
         chosen = "--chapters", ",".join(CHAPTERS)
         said = run_here("run", "--out", folder, *chosen, *options, render=render)

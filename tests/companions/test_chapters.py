@@ -22,6 +22,7 @@ from eegdr_lib.building.render import render
 from eegdr_lib.companions import common, lfads, phase_states
 from eegdr_lib.companions.vqgan import augmenting
 from eegdr_lib.evaluation import speed
+from eegdr_lib.fitting import baselines
 
 pytestmark = pytest.mark.xdist_group("companions")
 TINY = {"seizure_passes": 1, "max_segments": 240, "phase_passes": 1, "max_chunks": 72}
@@ -81,6 +82,8 @@ def ran(tmp_path_factory):
             patched.setattr(module, name, partial(spy, getattr(module, name)))
         patched.setattr(phase_states, "umap_embedding", short_umap)
         patched.setattr(speed, "time", clock)
+        short_pycma = partial(baselines.minimise_by_pycma, max_iterations=5)
+        patched.setattr(baselines, "minimise_by_pycma", short_pycma)
         patched.setattr(plt, "close", draw_and_close)
         chosen = "--chapters", ",".join(CHAPTERS)
         said = run_here("run", "--out", folder, *chosen, *options, render=render)
@@ -144,8 +147,9 @@ def test_what_lfads_suggests_reaches_its_results(ran):
     assert "learned from 225 trials" in plain_text(shown_html(ran.study, "lfads"))
     assert ran.calls["infer"][0].arguments[2] == 1
     rebuilding = result_rows(ran, "lfads").set_index("metric").loc["reconstruction_r2"]
-    # Half of the variance is signal now, where it was a tenth.
-    assert rebuilding["control_name"] == "PCA" and 0.45 < rebuilding["control"] < 0.6
+    # Four steps are averaged, so a fifth of the variance is noise. PCA keeps 3 of its 32 axes.
+    assert rebuilding["control_name"] == "PCA"
+    assert rebuilding["control"] == pytest.approx(0.8 + 0.2 * 3 / 32, abs=0.03)
 
 
 def test_what_vqgan_suggests_reaches_its_results_and_its_decoders(ran):
@@ -156,6 +160,9 @@ def test_what_vqgan_suggests_reaches_its_results_and_its_decoders(ran):
     for call in ran.calls["vary"]:
         codes, _, _, similarity, _ = call.arguments
         assert similarity == 0 and np.all(np.sum(call.result != codes, axis=1) == 25)
+    # However few the epochs are, each kind of copy trains decoders of its own.
+    errors = result_rows(ran, "vqgan").query("metric == 'mae' and model == 'green'")
+    assert errors["value"].nunique() == len(augmenting.SETTINGS)
 
 
 def test_what_speed_suggests_reaches_its_results(ran):

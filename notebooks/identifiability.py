@@ -122,15 +122,18 @@ study.save_table("identifiability", table.reset_index())
 
 # %% tags=["hide-input"]
 library_recovery = table.loc[("ctm", "t0"), "recovery_best_fit"]
-page.show_against_library("The recovery of the delay (t0) above", delay_recovery, library_recovery)
+page.show_against_library(
+    "The delay's recovery in the first figure", delay_recovery, library_recovery
+)
 plots.recovered_parameters(recovered, shown_fit)
 
 # %% [markdown]
-# The figure is for the fit that `shown_fit` names. A narrow diagonal is a parameter that the
-# spectrum determines, and a flat or filled cloud is one that it does not. Combinations of
-# parameters often do better than their parts. For the corticothalamic model they are the *loop
-# gains* of {cite:t}`robinson2002`, which say how strongly activity feeds back within the cortex,
-# between cortex and thalamus, and within the thalamus:
+# This figure is for the fit that `shown_fit` names, which need not be the plain fit of the shape
+# that we began with. A narrow diagonal is a parameter that the spectrum determines, and a flat or
+# filled cloud is one that it does not. Combinations of parameters often do better than their parts.
+# For the corticothalamic model they are the *loop gains* of {cite:t}`robinson2002`, which say how
+# strongly activity feeds back within the cortex, between cortex and thalamus, and within the
+# thalamus:
 #
 # $$
 # \begin{aligned}

@@ -63,7 +63,7 @@ plots.spectra({"": spectra}, freqs=study.freqs)
 
 # %%
 if methods:
-    method = results.example_method(methods)
+    method = "pca_avg" if "pca_avg" in methods else methods[0]
     encoder = results.first_fold_encoder(study, method, own_methods)
     moves = encoder.transform(psd_after[:, None]) - encoder.transform(psd_before[:, None])
 

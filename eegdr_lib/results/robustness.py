@@ -55,19 +55,14 @@ def _parse_disturbances(disturbances: Mapping[str, Sequence[float]] | str) -> li
     ]
 
 
-def _methods_to_test(study: Study, transformers: Mapping[str, BaseEstimator]) -> dict[str, Method]:
-    """Those of the averaged spectrum. A user's method is left out unless it is handed in again."""
-    methods = {}
-    for name in study.methods("small"):
-        if name in METHODS:
-            methods[name] = make_method(name, **study.latents(name).attrs["settings"])
-        elif name in transformers:
-            methods[name] = study.as_added(name, transformers[name])
-    return methods
+def _unfitted(study: Study, name: str, transformers: Mapping[str, BaseEstimator]) -> Method:
+    if name in METHODS:
+        return make_method(name, **study.latents(name).attrs["settings"])
+    return study.as_added(name, transformers[name])
 
 
 def methods_to_disturb(study: Study, own: Mapping[str, BaseEstimator] | None = None) -> list[str]:
-    """The names of the methods that `robustness_table` has rows for.
+    """Those of the averaged spectrum. One of yours is left out unless it is handed in again.
 
     Parameters
     ----------
@@ -75,7 +70,7 @@ def methods_to_disturb(study: Study, own: Mapping[str, BaseEstimator] | None = N
     own : {name: transformer or BrainModel} or None
         As for `robustness_table`.
     """
-    return list(_methods_to_test(study, own or {}))
+    return [name for name in study.methods("small") if name in METHODS or name in (own or {})]
 
 
 def first_fold_encoder(
@@ -96,11 +91,11 @@ def first_fold_encoder(
     transformer
         It takes linear power (epoch, channel, freq).
     """
-    methods = _methods_to_test(study, own or {})
-    require_choice("method", method, methods)
+    require_choice("method", method, methods_to_disturb(study, own))
+    unfitted = _unfitted(study, method, own or {})
     training = np.flatnonzero(~study.held_out[0])
     store = study.path / "epochs.zarr"
-    return fitted_on(methods[method], store, subject_numbers(study), training, read_only=True)
+    return fitted_on(unfitted, store, subject_numbers(study), training, read_only=True)
 
 
 def _rows_to_disturb(study: Study, limit: int) -> np.ndarray:
@@ -310,7 +305,7 @@ def robustness_table(
     require_trait(study, "signals", "A disturbance")
     require_range("disturbed_epochs", max_epochs, 1, 1e6)
     to_apply = [_UNDISTURBED, *_parse_disturbances(disturbances)]
-    methods = _methods_to_test(study, own or {})
+    methods = {name: _unfitted(study, name, own or {}) for name in methods_to_disturb(study, own)}
     rows = _rows_to_disturb(study, max_epochs)
     spectrum_files = _stored_spectra(study, rows, to_apply)
     latent_files = _stored_latents(study, methods, rows, list(spectrum_files.values()))

@@ -236,7 +236,8 @@ if not plots.similarity_matrices(alignment, methods, scaling="standardised"):
 # %% tags=["hide-input", "needs-large-folds"]
 if page.parse_switch("all_figures", all_figures):
     page.show_other_metrics(quality, similarity, methods)
-    page.show_table(results.fit_table(study, methods))
+    if len(fits := results.fit_table(study, methods)):
+        page.show_table(fits)
     plots.variance_profiles(results.variances(study, methods))
     plots.dependence_maps(results.hsic_matrices(study, methods))
 

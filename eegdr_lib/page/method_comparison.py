@@ -26,7 +26,7 @@ _OTHER_METRICS = [
     ["mutual_information", "mutual_information_top20"],
     ["hsic", "structure_quality"],
     ["trustworthiness", "continuity", "distance_correlation"],
-    ["geometry_identifiable", "geometry_with_measurement", "icc_identifiable"],
+    ["icc_identifiable", "geometry_identifiable", "geometry_with_measurement"],
     ["silhouette", "davies_bouldin", "calinski_harabasz", "cluster_composite"],
 ]
 _LEADS = {

@@ -20,6 +20,7 @@ _TITLES = {
     "fit_r2_db": "R² in decibels",
     "hsic": "mean HSIC ↓",
     "icc": "reliability (ICC)",
+    "icc_identifiable": "reliability (ICC), identifiable",
     "knn_jaccard": "k-NN Jaccard",
     "linear_cka": "linear CKA",
     "mae": "MAE ↓",

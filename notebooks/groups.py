@@ -120,7 +120,7 @@ page.show_effects(effects)
 # the effect is that of one standard deviation of it. `results/groups.csv` has every row in its own
 # unit.
 #
-# ## What does each mean in the spectrum?
+# ## What does each parameter do?
 #
 # To see what a parameter stands for, we raise it a little in each person's fit, hold the others,
 # and draw the brain's spectrum again. The *slope* tells how fast power falls with frequency, so
@@ -210,13 +210,16 @@ plots.stability_space(person_parameters)
 # ## What it shows
 
 # %% tags=["hide-input"]
-say(
-    "A finding is a difference in the brain's parameters that survives correction and may be "
-    "interpreted. Findings among these {tests} tests: **{count}**. A test that finds nothing does "
-    "not show that there is no difference.",
-    tests=effects["p_value"].notna().sum(),
-    count=len(results.findings(effects)),
-)
+if effects.empty:
+    say("Without a task, the spectra and parameters above only describe the cohort.")
+else:
+    say(
+        "A finding is a difference in the brain's parameters that survives correction and may be "
+        "interpreted. Findings among these {tests} tests: **{count}**. A test that finds nothing "
+        "does not show that there is no difference.",
+        tests=effects["p_value"].notna().sum(),
+        count=len(results.findings(effects)),
+    )
 page.show_findings(effects)
 
 # %% [markdown]

@@ -144,7 +144,7 @@ def test_the_doubts_are_on_the_screen_and_the_numbers_below_it(study):
     parts += ["brain+measurement", "brain+residual", "brain+measurement+residual"]
     sources = {"task": "group", "part": parts, "metric": "roc_auc", "value": 0.5, "chance": 0.5}
     sources |= {"p_value": 0.5, "difference": 0, "difference_low": -0.1, "difference_high": 0.1}
-    results.publish(study, "sources", pd.DataFrame(sources))
+    results.publish(study, "sources", pd.DataFrame(sources | {"estimator": "ctm_npe_avg"}))
 
     screen, _, below = summary_html(study).partition("<details>")
     for expected in [

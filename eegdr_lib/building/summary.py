@@ -23,7 +23,7 @@ from eegdr_lib.page.finding_wording import findings_report
 from eegdr_lib.page.score_sources import source_sentence
 from eegdr_lib.page.table_markup import table_html
 from eegdr_lib.page.wording import cohort_sentence, message_html, sentence
-from eegdr_lib.plots.names import method_title, with_code_name
+from eegdr_lib.plots.names import method_title
 from eegdr_lib.plots.style import use_style
 from eegdr_lib.results.group_tables import method_of_groups
 from eegdr_lib.results.interpretation import main_task
@@ -160,7 +160,7 @@ def _doubts(study: Study, verdicts: pd.DataFrame) -> list[str]:
 
 
 def _details(study: Study, scores: pd.DataFrame, verdicts: pd.DataFrame) -> list[str]:
-    left_out = left_out_sentences(study, lambda name: with_code_name(method_title(name), name))
+    left_out = left_out_sentences(study, lambda name: f"“{method_title(name)}” ({name})")
     data = [cohort_sentence(study), *(sentence("{text}", text=text) for text in left_out)]
     parts = [_folded("The data, and what was left out" if left_out else "The data", data)]
     if len(verdicts):

@@ -42,9 +42,15 @@ parts:
     chapters:
       - file: book/tutorial
       - file: book/howto/own-data
+        sections:
+          - file: book/howto/labels
+          - file: book/howto/bids
+          - file: book/howto/conditions
       - file: book/howto/spectra
       - file: book/howto/read
       - file: book/howto/findings
+      - file: book/howto/new-person
+      - file: book/howto/without-study
       - file: book/howto/tuh
       - file: book/howto/rerun
       - file: book/howto/tweak
@@ -59,12 +65,23 @@ parts:
       - file: book/reference/install
       - file: book/reference/commands
       - file: book/reference/parameters
+      - file: book/reference/formats
+      - file: book/reference/cleaning
       - file: book/reference/study
       - file: book/reference/scores
+      - file: book/reference/group-tests
       - file: book/reference/limits
       - file: book/reference/api
       - file: book/reference/departures
       - file: book/reference/measurements
+        sections:
+          - file: book/reference/measurements/run-time
+          - file: book/reference/measurements/methods
+          - file: book/reference/measurements/fits
+          - file: book/reference/measurements/error-rates
+          - file: book/reference/measurements/differences
+          - file: book/reference/measurements/reading
+          - file: book/reference/measurements/companions
       - file: book/reference/known-answers
       - file: book/reference/architecture
       - file: book/reference/bibliography

@@ -58,7 +58,7 @@ def _contents(folder: Path) -> dict:
     toc["parts"].insert(-2, {"caption": "Your notebooks", "chapters": pages})  # before the manual
     for part in toc["parts"]:
         part["chapters"] = [
-            {"file": page["file"]}
+            {key: page[key] for key in ("file", "sections") if key in page}
             for page in part["chapters"]
             if page["file"].startswith("book/") or (folder / f"{page['file']}.ipynb").exists()
         ]

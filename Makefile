@@ -10,7 +10,7 @@ book: .venv/.ready
 test: .venv/.ready
 	$(BIN)/python tests/check.py
 
-# The README's picture and numbers. DATA is the dementia cohort; see book/reference/measurements.md.
+# The README's picture and numbers. DATA is the dementia cohort; see book/reference/measurements/methods.md.
 readme: .venv/.ready
 	$(BIN)/eegdr run --data "$(DATA)" --out .readme-study --force speed -p baseline_spectra 16
 	$(BIN)/python benchmarks/readme.py .readme-study

@@ -1,4 +1,4 @@
-"""Write the README's picture and numbers, and the tables behind them in measurements.md.
+"""Write the README's picture and numbers, and the tables behind them in measurements/methods.md.
 
 python benchmarks/readme.py STUDY [--task dementia] [--contrast "alzheimer - control"]
 
@@ -17,7 +17,7 @@ from eegdr_lib.plots.style import use_style
 
 ROOT = Path(__file__).parents[1]
 FIGURE = "book/_static/example.png"
-PAGES = "README.md", "book/reference/measurements.md"
+PAGES = "README.md", "book/reference/measurements/methods.md"
 HEADLINES = {  # a case of speed.csv: its fit and its baseline
     "ctm_cma": ("corticothalamic, CMA-ES", "pycma on a NumPy loss"),
     "ctm_lm": ("corticothalamic, Levenberg-Marquardt", "the same"),

@@ -107,7 +107,7 @@ def test_a_reader_gets_sliders_the_notebook_and_the_methods(built):
 def test_the_examples_of_findings_run(built, monkeypatch):
     monkeypatch.chdir(built[0].parent)
     scope = {"path": min(built[0].glob("simulated/**/*.edf"))}
-    exec("\n".join(examples("howto/findings")), scope)
+    exec("\n".join(examples("howto/findings") + examples("howto/without-study")), scope)
     assert len(scope["by_channel"]) == 12 * 19 and scope["course"].sizes["time"] == 5
 
 

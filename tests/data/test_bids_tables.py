@@ -116,8 +116,8 @@ def downloads(tmp_path_factory):
 
 def test_the_manuals_recipe_gives_the_readmes_tasks(downloads, monkeypatch, capsys):
     monkeypatch.chdir(downloads)
-    manual = (ROOT / "book/howto/own-data.md").read_text(encoding="utf-8")
-    exec(next(code for code in examples("howto/own-data") if "ds004504" in code), {})
+    manual = (ROOT / "book/howto/bids.md").read_text(encoding="utf-8")
+    exec(next(code for code in examples("howto/bids") if "ds004504" in code), {})
     arguments = re.search(r"(?m)^eegdr inspect (ds004504.*)", manual)[1]
     assert f"eegdr run --data {arguments} " in manual and "--exclude" not in manual
     for command in (arguments, arguments.replace("/derivatives", "")):

@@ -49,6 +49,7 @@ parts:
       - file: book/howto/spectra
       - file: book/howto/read
       - file: book/howto/findings
+      - file: book/howto/compare
       - file: book/howto/new-person
       - file: book/howto/without-study
       - file: book/howto/tuh
@@ -70,6 +71,8 @@ parts:
       - file: book/reference/study
       - file: book/reference/scores
       - file: book/reference/group-tests
+      - file: book/reference/across-studies
+      - file: book/reference/latent-metrics
       - file: book/reference/limits
       - file: book/reference/api
       - file: book/reference/departures

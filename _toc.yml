@@ -63,7 +63,6 @@ parts:
   - caption: Reference
     chapters:
       - file: book/reference/glossary
-      - file: book/reference/names
       - file: book/reference/install
       - file: book/reference/commands
       - file: book/reference/parameters

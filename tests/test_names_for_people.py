@@ -68,6 +68,7 @@ def test_every_built_in_name_has_a_title_of_its_own():
 
 
 def test_the_manual_lists_the_names_that_pages_use():
-    text = (ROOT / "book/reference/names.md").read_text("utf-8")
-    listed = {code: title for title, code in re.findall(r"(?m)^\| (.+) \| `(\w+)` \|$", text)}
-    assert listed == names._METHODS | names._QUANTITIES | names._NUISANCES
+    text = (ROOT / "book/reference/glossary.md").read_text("utf-8")
+    listed = {code: title for title, code in re.findall(r"(?m)^\| ([^|]+) \| `(\w+)` \|", text)}
+    nuisances = {name: plots.nuisance_title(name) for name in NUISANCES}
+    assert listed == names._METHODS | names._QUANTITIES | nuisances

@@ -188,7 +188,7 @@ def _summary_section(study: Study) -> list[str]:
         _panel("What could make it wrong", _doubts(study, verdicts)),
     ]
     return [
-        f'<div class="eegdr-answer eegdr-columns">{"".join(panels)}</div>',
+        f'<div class="eegdr-answer">{"".join(panels)}</div>',
         *_details(study, scores, verdicts),
     ]
 

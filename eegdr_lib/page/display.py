@@ -1,10 +1,11 @@
 """Shows computed sentences, tables and sliders in a notebook.
 
 A chapter calls `begin` first, and then `say`, `warn` and the `show_` functions. The HTML of
-sentences and tables comes from `wording`; this module hands it to IPython.
+sentences and tables comes from the modules beside it; this one hands it to IPython.
 """
 
 import sys
+from collections.abc import Collection
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -17,15 +18,17 @@ from eegdr_lib.core.context import run_context
 from eegdr_lib.core.parsing import parse_list, parse_switch
 from eegdr_lib.core.spectra import FREQS
 from eegdr_lib.models.brain_model import BrainModel
+from eegdr_lib.page.finding_wording import findings_report
 from eegdr_lib.page.papermill_words import read_injected_words
-from eegdr_lib.page.wording import (
-    cohort_sentence,
-    confounds_html,
-    findings_by_task,
-    sentence,
-    table_html,
-    verdict_html,
+from eegdr_lib.page.table_markup import table_html
+from eegdr_lib.page.verdict_wording import (
+    compared_pair_sentence,
+    flag_sentences,
+    sample_size_sentence,
+    verdict_numbers,
+    verdict_sentences,
 )
+from eegdr_lib.page.wording import cohort_sentence, confounds_html, sentence
 from eegdr_lib.plots.style import use_style
 from eegdr_lib.results.leaderboard import leaderboard_table, with_interval
 from eegdr_lib.store.devices import DEVICES, use_device, use_study
@@ -66,8 +69,13 @@ def warn(template: str, **values: object) -> None:
     _show(sentence(template, **values), "eegdr-warning")
 
 
-def show_table(table: pd.DataFrame, digits: int = 3, max_rows: int = 40) -> None:
-    """Show a table, with its index if that is named.
+def show_table(
+    table: pd.DataFrame, digits: int = 3, max_rows: int = 40, labels: Collection[str] = ()
+) -> None:
+    """Show a table, with its index if that is named, and with names for people.
+
+    Code names get their titles in the columns `method`, `baseline`, `method_a`, `method_b`,
+    `quantity`, `metric`, `nuisance` and `contrast`, and so do headings such as `ci_low`.
 
     Parameters
     ----------
@@ -75,8 +83,10 @@ def show_table(table: pd.DataFrame, digits: int = 3, max_rows: int = 40) -> None
     digits : int
         Significant ones.
     max_rows : int
+    labels : list of str
+        Columns that hold your own labels, and so are shown as they are, whatever they are called.
     """
-    _show(table_html(table, digits, max_rows))
+    _show(table_html(table, digits, max_rows, labels))
 
 
 def show_cohort(study: Study) -> None:
@@ -123,28 +133,32 @@ def show_confounds(confounds: pd.DataFrame) -> None:
 
 
 def show_verdicts(verdicts: pd.DataFrame) -> None:
-    """Show each task's verdict.
+    """Show the verdicts, each said once, and a table of every task's scores.
 
     Parameters
     ----------
     verdicts : DataFrame
         From `results.verdict_table`.
     """
-    for _, row in verdicts.iterrows():
-        heading = sentence("**{task}: {verdict}** ({method} against {baseline})", **row)
-        _show(heading + verdict_html(row))
+    if verdicts.empty:
+        return
+    _show(verdict_sentences(verdicts))
+    _show(compared_pair_sentence(verdicts) + verdict_numbers(verdicts))
+    _show(sample_size_sentence(verdicts))
+    for flag in flag_sentences(verdicts):
+        _show(flag, "eegdr-warning")
 
 
 def show_findings(effects: pd.DataFrame) -> None:
-    """Say, for each task, what differs and what speaks against it.
+    """Say, for each task, what differs and what speaks against it, and list every finding.
 
     Parameters
     ----------
     effects : DataFrame
         The rows of groups.csv.
     """
-    for text in findings_by_task(effects):
-        _show(text)
+    if len(effects):
+        _show(findings_report(effects))
 
 
 def show_sliders(model: BrainModel | str, theta: np.ndarray, freqs: np.ndarray = FREQS) -> None:

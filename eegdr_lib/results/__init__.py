@@ -9,6 +9,7 @@ _PUBLIC = {
                    "choose_readouts"],
     "latent_metrics": ["quality_table", "similarity_table", "variances", "hsic_matrices"],
     "fit_summaries": ["fit_table", "typical_fit"],
+    "model_fits": ["fit_quality", "recording_terms", "peak_bands"],
     "interpretation": ["interpretable", "with_verdicts", "findings", "groups_to_show"],
     "group_tables": ["effect_to_check", "rows_of_effect", "group_spectra_table"],
     "covariates": ["choose_covariates"],
@@ -16,7 +17,10 @@ _PUBLIC = {
     "autoreject_check": ["compare_rejection"],
     "spectral_meaning": ["in_the_spectrum"],
     "remembering": ["remembered"],
-    "robustness": ["robustness_table"],
+    "robustness": ["robustness_table", "methods_to_disturb", "first_fold_encoder",
+                   "first_fold_shift"],
+    "shown_steps": ["check_shown_steps"],
+    "worked_fold": ["example_method", "example_fold", "fold_score"],
     "verdicts": ["verdict_table"],
 }  # fmt: skip
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs=_PUBLIC)

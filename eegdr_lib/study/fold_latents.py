@@ -61,7 +61,7 @@ def _imputed_age_and_sex(study: StudyFolder) -> LatentsOfFold:
     return impute
 
 
-def _relearned_pca(study: StudyFolder, pca: SpectralPca) -> LatentsOfFold:
+def relearned_pca(study: StudyFolder, pca: SpectralPca) -> LatentsOfFold:
     psd = EpochArray(study.path / "epochs.zarr", "psd")
     slices = list(blocks(len(psd), _EPOCHS_PER_BLOCK))
     cache_size = _MAX_CACHED_BLOCKS if len(slices) <= _MAX_CACHED_BLOCKS else 0
@@ -100,7 +100,7 @@ def latents_without(study: StudyFolder, method: str) -> LatentsOfFold | None:
         return lambda _: z
     if method in QUICK_TO_LEARN:
         pca = cast(SpectralPca, make_method(method, **record["settings"]))
-        return _relearned_pca(study, pca)
+        return relearned_pca(study, pca)
     return None
 
 

@@ -123,7 +123,12 @@ def all_labels(study: StudyFolder) -> pd.DataFrame:
     return labels
 
 
-def labelled_latents(study: StudyFolder, method: str, level: str) -> pd.DataFrame:
+def labelled_latents(
+    study: StudyFolder, method: str, level: str, store: xr.Dataset | None = None
+) -> pd.DataFrame:
+    """A `store` without an axis of folds takes the place of the method's stored latents."""
+    if store is None:
+        store = open_latents(study, method).isel(fold=0)
     labels = all_labels(study)
     identifiers = ["recording", "subject", CONDITION, SESSION, "onset"]
     users_labels = [name for name in labels if name not in (*identifiers, "epoch_id", "split")]
@@ -131,7 +136,7 @@ def labelled_latents(study: StudyFolder, method: str, level: str) -> pd.DataFram
     if any(labels["split"]):
         columns.append("split")
     labels = labels.reindex(columns=columns)
-    values = epoch_values(open_latents(study, method).isel(fold=0), model_of(method))
+    values = epoch_values(store, model_of(method))
     label_columns = name_label_columns(users_labels, [*values, "epochs"])
     table = tidy(labels.rename(columns=label_columns), values, level)
     table.attrs[LABEL_COLUMNS] = label_columns

@@ -120,6 +120,9 @@ def _parser() -> argparse.ArgumentParser:
         "files", nargs="+", type=Path, metavar="FILE", help="recordings or spectra, or a folder"
     )
     apply.add_argument("--out", type=Path, default=Path("applied"), help="default: applied")
+    apply.add_argument(
+        "--labels", type=Path, metavar="FILE", help="their age and sex, to adjust the centiles"
+    )
     _add_parameter_option(apply)
     return parser
 
@@ -157,7 +160,9 @@ def _dispatch(options: argparse.Namespace) -> None:
         from eegdr_lib.store.devices import use_device
 
         use_device(options.parameters.pop("device", "auto"))
-        apply_to_recordings(options.study, options.files, options.out, options.parameters)
+        apply_to_recordings(
+            options.study, options.files, options.out, options.parameters, options.labels
+        )
     else:
         gc.set_threshold(GARBAGE_THRESHOLD)
         from eegdr_lib.building.runner import run

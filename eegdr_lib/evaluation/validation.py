@@ -59,6 +59,13 @@ class _Split(NamedTuple):
     new: np.ndarray  # and of `test`
 
 
+def person_level(labels: pd.DataFrame, task: Task) -> str:
+    """The level "subject" if each has only one label of the task, and otherwise "recording"."""
+    y, is_labelled = targets(labels, task)
+    by_subject = pd.Series(y[is_labelled]).groupby(labels["subject"].to_numpy()[is_labelled])
+    return "subject" if by_subject.nunique().max() == 1 else "recording"
+
+
 class _TaskScorer:
     """One task's labellings, and the predictions that the folds have given so far.
 
@@ -79,7 +86,7 @@ class _TaskScorer:
         self.recording = pd.factorize(portions(labels), sort=True)[0]
         self.unit = pd.MultiIndex.from_arrays([self.recording, self.y]).factorize()[0]
         self.labellings = self._draw_labellings(labels["split"].to_numpy(), permutations, seed)
-        self.levels = list(levels) or self._default_levels()
+        self.levels = list(levels or dict.fromkeys([*scores.LEVELS, person_level(labels, task)]))
         self.fold_predictions: list[Predictions] = []  # for the true labels
         # By (level, metric): numerators and denominators (2, labelling, class), summed over folds.
         self.sums: dict[tuple[str, str], np.ndarray] = {}
@@ -99,13 +106,6 @@ class _TaskScorer:
                     y[units], subjects[units], permutations, seed + number
                 )
         return labellings
-
-    def _default_levels(self) -> list[str]:
-        """Subjects are scored too, if each has only one label."""
-        by_subject = pd.Series(self.y[self.labelled]).groupby(self.subject[self.labelled])
-        if by_subject.nunique().max() == 1:
-            return [*scores.LEVELS, "subject"]
-        return list(scores.LEVELS)
 
     def add(self, split: _Split, predict: Callable[[np.ndarray], np.ndarray]) -> None:
         """predict(labellings of the training rows) gives their predictions for the test rows."""

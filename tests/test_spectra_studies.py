@@ -126,8 +126,10 @@ def test_exported_spectra_give_the_same_fits_and_scores(tmp_path):
 @pytest.fixture
 def apply(monkeypatch, tmp_path):
     """`eegdr apply`, without its simulations and figures. Gives the status and the table."""
-    monkeypatch.setattr("eegdr_lib.building.apply.interpretable", lambda study, read_only: "yes")
-    monkeypatch.setattr("eegdr_lib.building.apply.figure_html", lambda draw, title: title)
+    monkeypatch.setattr(
+        "eegdr_lib.building.applied_page.interpretable", lambda study, read_only: "yes"
+    )
+    monkeypatch.setattr("eegdr_lib.building.applied_page.figure_html", lambda draw, title: title)
 
     def run(study, *arguments):
         out = tmp_path / "applied"
@@ -147,7 +149,7 @@ def test_apply_gives_each_recording_in_a_table_its_stored_fit(study, tmp_path, a
     np.testing.assert_allclose(applied["t0"], study.table("ctm_map_avg")["t0"][[1, 0]], rtol=1e-6)
     assert "it has the spectrum of s1" in applied["warnings"][0]
     page = (tmp_path / "applied/b.html").read_text("utf-8")
-    assert "Centiles" in page and "Through time" not in page and "rejected" not in page
+    assert "<strong>centile" in page and "Through time" not in page and "rejected" not in page
 
 
 def test_spectra_are_placed_in_a_study_of_signals(tmp_path, apply):

@@ -1,208 +1,55 @@
 """`eegdr apply`: a page for each new recording, and a table of them all.
 
-Each recording is cleaned and fitted with the settings of a finished study, which is only read. Its
-page is one HTML file that shows the fit, the parameters as centiles of the study's people, their
-course through time, and the recording's quality. A file of spectra needs no cleaning, and may hold
-many recordings. `results.placement` does the comparing, and `applied_folder` names and stores the
-results.
+Each recording is cleaned and fitted with the settings of a finished study, which is only read.
+A file of spectra needs no cleaning, and may hold many recordings. This module finds the recordings
+and their labels; `applied_page` describes each, and `applied_folder` names and stores the results.
 """
 
-import html
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
-from eegdr_lib import plots
 from eegdr_lib.building.applied_folder import AppliedFolder, location_key
-from eegdr_lib.building.chapters import SOURCES
-from eegdr_lib.building.summary import figure_html, warning_box
+from eegdr_lib.building.applied_page import PageMaker
 from eegdr_lib.core.errors import InputError, require_choice
 from eegdr_lib.core.progress import tell
-from eegdr_lib.data.cleaning import REJECTIONS, Cleaning
+from eegdr_lib.data.cleaning import Cleaning
 from eegdr_lib.data.formats.finding import FOLDERS, find_files, suffix_of
 from eegdr_lib.data.formats.spectra_files import is_spectra, spectra_candidates
 from eegdr_lib.data.power_rows import NotSpectra
-from eegdr_lib.data.power_units import ABSOLUTE, RELATIVE
-from eegdr_lib.data.recording import EPOCH_SECONDS
+from eegdr_lib.data.recording import EPOCH_SECONDS, Recording
 from eegdr_lib.data.tables import unused_name
+from eegdr_lib.evaluation.norms import AgeAndSex
 from eegdr_lib.methods.registry import MEASURED
-from eegdr_lib.page.wording import cohort_sentence, sentence, table_html
-from eegdr_lib.results.interpretation import IDENTIFIED, interpretable
-from eegdr_lib.results.measured_fits import refit
-from eegdr_lib.results.placement import Placement, centiles
-from eegdr_lib.study import Study, latent_tables
-from eegdr_lib.study.dictionary import data_dictionary
+from eegdr_lib.study import Study
 from eegdr_lib.study.latents import latent_record
+from eegdr_lib.study.new_labels import name_for_labels, read_demographics
 from eegdr_lib.study.new_recording import (
     Cleaned,
     cleaning_for_new,
-    encoder,
+    fitted_method,
     signal_as_new,
     spectra_as_new,
 )
-from eegdr_lib.study.new_spectra import read_new_spectra
+from eegdr_lib.study.new_spectra import spectra_by_recording
 from eegdr_lib.study.preprocessing import sources_warning
 
 _READING_PARAMETERS = ["montage", "rename", "reference", "sampling_rate"]  # that -p may set
 _SPECTRA_PARAMETERS = ["spectra_unit", "missing"]
 _MAX_IN_A_FILE = 1000  # recordings, since each gets a page
 _UNFIT_FOR_A_PATH = re.compile(r'[/\\<>:"|?*\x00-\x1f]|^\.')
-_MAX_GROUPS_SHOWN = 200
-# The titles of the rows in the table of quality, by the names in the cleaning's report and the fit.
-_CLEANING_TITLES = {
-    "duration_s": "length (s)",
-    "sfreq": "sampling rate (Hz)",
-    "epochs_found": "epochs",
-    "epochs_kept": "epochs used",
-    **{f"rejected_{cause}": f"epochs rejected: {cause}" for cause in REJECTIONS},
-    "eye_components": "eye components removed",
-    "heart_components": "heart components removed",
-}
-_FIT_TITLES = {"r2": "R² in dB", "explained": "share of epochs explained"}
-_PAGE = """<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>
-<meta name="viewport" content="width=device-width, initial-scale=1"><style>{style}
-:root {{ --pst-color-border: #d1d5da; --pst-color-surface: #f3f4f5; --pst-color-warning: #f66a0a; }}
-body {{ font: 16px/1.5 sans-serif; margin: 1rem auto; max-width: 52rem; padding: 0 1rem; }}
-</style><body class="bd-content"><div class="eegdr">{body}</div></body></html>"""
 
 
-def _interval_text(row: pd.Series, quantity: str) -> str:
-    if quantity not in IDENTIFIED:
-        return ""
-    low, high = row[f"{quantity}_low"], row[f"{quantity}_high"]
-    return f"{low:.3g} to {high:.3g}"
+class _Waiting(NamedTuple):
+    """A recording whose turn has not come yet."""
 
-
-def _centiles_html(values: pd.Series, groups: dict[str, pd.DataFrame]) -> str:
-    table = centiles(values, groups).round().astype(int)
-    table.insert(0, "people", [len(people) for people in groups.values()])
-    caption = sentence(
-        "**Centiles**: the percentage of each group's people who have a lower value. "
-        "They are not adjusted for age or sex, and are coarse in a small group. Only "
-        "what has `yes` above is measured well enough for one person."
-    )
-    return caption + table_html(table.rename_axis("group"), max_rows=_MAX_GROUPS_SHOWN)
-
-
-class _PageMaker:
-    """Holds what all pages need of the study. `parameters` has a row for each condition."""
-
-    def __init__(self, study: Study, epoch_seconds: float) -> None:
-        self.study = study
-        self.epoch_seconds = epoch_seconds  # of new signals
-        self.encode = encoder(study, MEASURED)
-        self.cohort = Placement(study)
-        self.interpret = interpretable(study, read_only=True)
-        self.model = latent_tables.model_of(MEASURED)
-
-    def _parameters(self, name: str, new: Cleaned) -> pd.DataFrame:
-        states = new.epochs["state"].values
-        labels = pd.DataFrame(
-            {"recording": name, "condition": states, "onset": new.epochs["onset"]}
-        )
-        values = latent_tables.epoch_values(self.encode(new.epochs), self.model)
-        return latent_tables.tidy(labels, values, "recording")
-
-    def _introduction(self, name: str, new: Cleaned, cautions: list[str]) -> list[str]:
-        parts = [
-            sentence("# {name}", name=name),
-            sentence("**A research tool: this page is no diagnosis.** It is placed in this study:"),
-            f'<div class="eegdr-note">{cohort_sentence(self.study)}</div>',
-        ]
-        parts += [warning_box(caution) for caution in cautions]
-        if new.reader and new.reader.header.simulated:
-            parts.append(sentence("**This recording is simulated.**"))
-        return parts
-
-    def _spectrum_section(self, new: Cleaned, conditions: pd.Series) -> list[str]:
-        states = new.epochs["state"].values
-        psd = new.epochs["psd"].values.mean(axis=1, dtype=float)
-        mean_spectra = np.array([psd[states == condition].mean(axis=0) for condition in conditions])
-        fit = refit(self.study, mean_spectra)
-        unit = new.power_unit if new.power_unit in (ABSOLUTE, RELATIVE) else "unit not stated"
-        title = "Mean of its epochs" if len(psd) > 1 else "Its spectrum"
-        row_of_title = {condition or title: row for row, condition in enumerate(conditions)}
-        draw = partial(plots.measured_fits, fit, fit["data"].values, row_of_title, unit=unit)
-        return [
-            sentence("## Its spectrum, and the corticothalamic fit"),
-            figure_html(draw, "The fit"),
-        ]
-
-    def _parameters_section(
-        self, row: pd.Series, excluded_subject: str | None, new: Cleaned
-    ) -> list[str]:
-        condition = row["condition"]
-        heading = "## Its parameters: {condition}" if condition else "## Its parameters"
-        powers = ["muscle"] if self.cohort.compares_levels(new) else []
-        table = data_dictionary([*IDENTIFIED, *powers]).set_index("column")
-        if new.power_unit != ABSOLUTE:
-            table.loc[powers, "unit"] = "dB"
-        table["value"] = row[table.index].astype(float)
-        table["90% interval"] = [_interval_text(row, quantity) for quantity in table.index]
-        table["interpret"] = self.interpret
-        table = table[["value", "90% interval", "unit", "meaning", "interpret"]]
-        parts = [sentence(heading, condition=condition), table_html(table.rename_axis("quantity"))]
-        groups = self.cohort.groups(condition, excluded_subject)
-        if groups:
-            parts.append(_centiles_html(table["value"], groups))
-        return parts
-
-    def _time_course_section(self, new: Cleaned) -> list[str]:
-        fit = refit(self.study, new.course["psd"].values).rename(spectrum="time")
-        fit = fit.assign_coords(time=new.course["onset"].values + self.epoch_seconds / 2)
-        draw = partial(plots.time_course, fit, IDENTIFIED)
-        return [
-            sentence("## Through time"),
-            sentence(
-                "Each clean {seconds:g} s epoch is fitted on its own. Bands are 90% intervals, and "
-                "gaps are artefacts.",
-                seconds=self.epoch_seconds,
-            ),
-            figure_html(draw, "The parameters through time"),
-        ]
-
-    def _quality_section(self, new: Cleaned, parameters: pd.DataFrame) -> list[str]:
-        report = new.epochs.attrs
-        used = self.study.recordings.query("status == 'used'")
-        medians = used.reindex(columns=list(_CLEANING_TITLES)).median()
-        rows = []
-        for name, title in _CLEANING_TITLES.items():
-            if name in report:  # spectra were not cleaned
-                rows.append((title, float(report[name]), medians[name]))
-        for name, title in _FIT_TITLES.items():
-            rows.append((title, parameters[name].mean(), self.cohort.table[name].median()))
-        table = pd.DataFrame(rows, columns=["", "this recording", "the cohort's median"])
-        parts = [sentence("## Its quality"), table_html(table)]
-        if notes := "; ".join(filter(None, [report["notes"], *new.electrode_notes])):
-            parts.append(sentence("Remarks: {notes}.", notes=notes))
-        return parts
-
-    def describe(self, name: str, new: Cleaned) -> tuple[pd.DataFrame, str]:
-        """The recording's rows of parameters.csv, and its page."""
-        parameters = self._parameters(name, new)
-        twin = self.cohort.twin(new)
-        cautions = self.cohort.cautions(new, parameters, twin)
-        if cautions:
-            tell(f"Warning for {name}: {' '.join(cautions)}")
-        excluded_subject = None if twin is None else twin["subject"]
-
-        parts = self._introduction(name, new, cautions)
-        parts += self._spectrum_section(new, parameters["condition"])
-        for _, row in parameters.iterrows():
-            parts += self._parameters_section(row, excluded_subject, new)
-        if new.reader and new.course.sizes["epoch"] > 1:
-            parts += self._time_course_section(new)
-        parts += self._quality_section(new, parameters)
-        style = (SOURCES / "book/_static/eegdr.css").read_text("utf-8")
-        page = _PAGE.format(title=html.escape(name), style=style, body="".join(parts))
-        return parameters.assign(warnings=" ".join(cautions)), page
+    prepare: Callable[[], Cleaned]
+    in_spectra: Recording | None = None  # what a file of spectra says of it
 
 
 def _recording_files(paths: Sequence[Path]) -> list[Path]:
@@ -230,31 +77,49 @@ def _cleaning(study: Study, settings: dict[str, Any]) -> Cleaning:
 
 
 def _recordings_in_spectra(
-    study: Study, file: Path, spectra: xr.Dataset
-) -> dict[Path, Callable[[], Cleaned]]:
+    study: Study, file: Path, spectra: dict[str, xr.Dataset]
+) -> dict[Path, _Waiting]:
     """Of several in one file, each is known by a path below the file's: spectra.csv/sub-01."""
-    names = spectra["recording"].values
-    epochs_by_name = pd.Series(names).groupby(names, sort=False).indices
-    if len(epochs_by_name) > _MAX_IN_A_FILE:
+    if len(spectra) > _MAX_IN_A_FILE:
         raise InputError(
-            f"{file} has {len(epochs_by_name):,} recordings, and each would get a page; the limit "
+            f"{file} has {len(spectra):,} recordings, and each would get a page; the limit "
             f"is {_MAX_IN_A_FILE:,}. `study.transform` gives the parameters of any number."
         )
-    recordings: dict[Path, Callable[[], Cleaned]] = {}
-    for name, epochs in epochs_by_name.items():
+    recordings: dict[Path, _Waiting] = {}
+    for name, epochs in spectra.items():
         entry = unused_name(_UNFIT_FOR_A_PATH.sub("_", name), {path.name for path in recordings})
         location = file if name == file.name else file / entry
-        recordings[location] = partial(spectra_as_new, study, spectra.isel(epoch=epochs), name)
+        subject, session = (str(epochs[key].values[0]) for key in ("subject", "session"))
+        recording = Recording(name, file, subject, session=session)
+        recordings[location] = _Waiting(partial(spectra_as_new, study, epochs, name), recording)
     return recordings
 
 
+def _people(
+    labels: Path, recordings: dict[Path, _Waiting], missing: object
+) -> dict[Path, AgeAndSex]:
+    to_label = []
+    for location, waiting in recordings.items():
+        recording = waiting.in_spectra or Recording("", location)
+        # A recording among others in a file of spectra is known by its name there.
+        is_whole_file = location == recording.path
+        name = name_for_labels(location, labels) if is_whole_file else recording.file
+        to_label.append(replace(recording, file=name))
+    return dict(zip(recordings, read_demographics(labels, to_label, missing)))
+
+
 def apply_to_recordings(
-    folder: Path, paths: Sequence[Path], out: Path, settings: dict[str, Any]
+    folder: Path,
+    paths: Sequence[Path],
+    out: Path,
+    settings: dict[str, Any],
+    labels: Path | None = None,
 ) -> None:
     """Add the pages and rows to those in `out`, and print each page's path.
 
-    `folder` is the study, and `settings` change how the recordings are read. A recording that
-    cannot be used is reported and passed over; an InputError at the end counts those.
+    `folder` is the study, and `settings` change how the recordings are read. `labels` is a table of
+    their age and sex. A recording that cannot be used is reported and passed over; an InputError at
+    the end counts those.
     """
     study = Study(folder)
     out = out.expanduser().resolve()
@@ -268,16 +133,17 @@ def apply_to_recordings(
     cleaning = _cleaning(study, settings) if signal_files else Cleaning()
     if warning := sources_warning(study):
         tell(f"Warning: {warning}")
-    page_maker = _PageMaker(study, cleaning.epoch_seconds or EPOCH_SECONDS)
+    fitted_method(study, MEASURED)  # a fit that is absent or stale is refused before any work
 
-    recordings: dict[Path, Callable[[], Cleaned]] = {}  # each is prepared when its turn comes
+    recordings: dict[Path, _Waiting] = {}
     n_unread = 0
     for file in files:
         try:
             if file in signal_files:
-                recordings[file] = partial(signal_as_new, study, file, cleaning)
+                clean = partial(signal_as_new, study, file, cleaning, may_lack_channels=True)
+                recordings[file] = _Waiting(clean)
             else:
-                spectra = read_new_spectra(study, file, *map(settings.get, _SPECTRA_PARAMETERS))
+                spectra = spectra_by_recording(study, file, *map(settings.get, _SPECTRA_PARAMETERS))
                 recordings |= _recordings_in_spectra(study, file, spectra)
         except InputError as error:
             tell(f"eegdr: {error}")
@@ -286,12 +152,17 @@ def apply_to_recordings(
                 n_unread += 1
     if not (recordings or n_unread):
         raise InputError("No file has a recording or spectra.")
+    people = {}
+    if labels and recordings:
+        people = _people(labels.expanduser(), recordings, settings.get("missing"))
 
+    page_maker = PageMaker(study, cleaning.epoch_seconds or EPOCH_SECONDS)
     applied = AppliedFolder(out, latent_record(study.path, MEASURED)["fingerprint"], recordings)
     n_failed = n_unread
-    for location, prepare in recordings.items():
+    for location, waiting in recordings.items():
         try:
-            print(applied.add(location, partial(page_maker.describe, new=prepare())))
+            new, person = waiting.prepare(), people.get(location)
+            print(applied.add(location, partial(page_maker.describe, new=new, person=person)))
         except InputError as error:
             tell(f"eegdr: {error}")
             n_failed += 1

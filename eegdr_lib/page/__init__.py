@@ -3,6 +3,8 @@
 import lazy_loader
 
 _PUBLIC = {
+    "confound_text": ["show_nuisances", "show_strongest_nuisances", "show_sources",
+                      "show_residual_differences"],
     "contest": ["show_contest"],
     "display": ["begin", "say", "warn", "show_cohort", "show_confounds",
                 "show_findings", "show_scores", "show_sliders", "show_table", "show_verdicts",

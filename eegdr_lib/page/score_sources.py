@@ -79,10 +79,12 @@ def _template(rows: pd.DataFrame) -> str:
             f"{_with_scores(rivals, rows)}."
         )
     largest_gain = rows["difference_high"][rows.index.str.startswith("brain+")].max()
+    pca = rows.loc["pca"]
+    but_pca = f", though PCA does better by {_gain_text(pca)}" if pca["difference_low"] > 0 else ""
     return (
         "**The brain's parameters carry the score for {task}** ({metric} {brain:.2f}): adding the "
         "measurement's terms or what the fit leaves over is not shown to help, and gains at most "
-        f"{max(largest_gain, 0):.2f} by the 95% intervals."
+        f"{max(largest_gain, 0):.2f} by the 95% intervals{but_pca}."
     )
 
 

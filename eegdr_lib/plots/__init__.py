@@ -10,6 +10,7 @@ _PUBLIC = {
     "benchmark": ["dots", "leaderboard", "quality_dots", "variance_profiles", "similarity_matrices",
                 "verdict"],
     "names": ["method_title", "quantity_title", "class_title", "contrast_title"],
-    "trust": ["class_spectra", "nuisance_scores", "stiff_directions"],
+    "trust": ["class_spectra", "nuisance_scores", "stiff_directions", "nuisance_removal",
+              "source_scores", "residual_differences"],
 }  # fmt: skip
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs=_PUBLIC)

@@ -10,6 +10,7 @@ _PUBLIC = {
     "latent_metrics": ["quality_table", "similarity_table", "variances", "hsic_matrices"],
     "fit_summaries": ["fit_table", "typical_fit"],
     "interpretation": ["interpretable", "with_verdicts", "findings", "groups_to_show"],
+    "score_parts": ["fit_to_split", "spectrum_parts", "source_table", "residual_effects"],
     "covariates": ["choose_covariates"],
     "measured_fits": ["ensure_measured", "refit"],
     "autoreject_check": ["compare_rejection"],

@@ -1,27 +1,28 @@
 """Where a new recording stands among a study's people, for `eegdr apply`.
 
 The recording's parameters are given as centiles of the cohort and of each class. Cautions say
-when those may mislead: the recording is one of the cohort, is unlike it, is badly fitted, or has
-faulty electrodes. Spectra are averaged over channels here, and compared in decibels.
+when those may mislead: the recording lacks channels, is one of the cohort, is unlike it, is badly
+fitted, has faulty electrodes, or is of an age that the cohort lacks. Spectra are averaged over
+channels here, and compared in decibels.
 """
 
 import math
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import cdist
-from scipy.stats import percentileofscore
 
-from eegdr_lib.core.arrays import blocks
 from eegdr_lib.data import conditions
 from eegdr_lib.data.label_columns import column_of_label
 from eegdr_lib.data.power_units import ABSOLUTE, RELATIVE
 from eegdr_lib.data.tasks import CONDITION, portions
+from eegdr_lib.evaluation.norms import AgeAndSex, Centiles, centiles_among
 from eegdr_lib.methods.registry import MEASURED
-from eegdr_lib.study import Study
+from eegdr_lib.study.fewer_channels import ComparableCohort, rms_distances, without_gain
+from eegdr_lib.study.latent_tables import labelled_latents
+from eegdr_lib.study.new_labels import cohort_demographics
+from eegdr_lib.study.new_predictions import TaskPredictor
 from eegdr_lib.study.new_recording import Cleaned
 
-SAME_EPOCH_DB = 0.2  # two epochs of one person differ by 0.7 dB or more, from noise alone
 USUAL_QUANTILE = 0.975  # of the distances from each recording to the nearest of another person
 # A fit is bad below BAD_R2. Below POOR_R2 it is bad if it is also among the cohort's worst.
 BAD_R2 = 0.5
@@ -29,17 +30,6 @@ POOR_R2 = 0.8
 WORST_FITS_QUANTILE = 0.05
 MIN_SHARE_EXPLAINED = 0.5  # of a recording's epochs
 _MAX_COMPARED = 1000  # recordings whose nearest is looked for, to find the usual distance
-_STUDY_EPOCHS_PER_BLOCK = 2048
-_NEW_EPOCHS_PER_BLOCK = 64  # each is compared with every epoch of the study
-
-
-def _rms_distances(spectra: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """(spectrum, other): the root mean square of their difference over frequencies."""
-    return cdist(spectra, others) / np.sqrt(spectra.shape[1])
-
-
-def _without_gain(spectra_db: np.ndarray) -> np.ndarray:
-    return spectra_db - spectra_db.mean(axis=1, keepdims=True)
 
 
 def _marks_unknown_states(new: Cleaned) -> bool:
@@ -55,17 +45,14 @@ def _marks_unknown_states(new: Cleaned) -> bool:
 class Placement:
     """A study's cohort, as the reference for new recordings."""
 
-    def __init__(self, study: Study) -> None:
-        self.study = study
-        self.table = study.table(MEASURED)
-        psd = study.epochs["psd"]
-        channel_means = [
-            psd[block].values.mean(axis=1, dtype=float)
-            for block in blocks(len(psd), _STUDY_EPOCHS_PER_BLOCK)
-        ]
-        self.epoch_spectra = 10 * np.log10(np.concatenate(channel_means))
+    def __init__(self, cohort: ComparableCohort) -> None:
+        self.cohort = cohort
+        self.study = study = cohort.study
+        self.table = labelled_latents(study, MEASURED, "recording", cohort.latents(MEASURED))
+        self.demographics = cohort_demographics(study)
+        self.predictors = [TaskPredictor(cohort, MEASURED, task) for task in study.tasks.values()]
         recordings = portions(study.labels).to_numpy()
-        by_recording = pd.DataFrame(self.epoch_spectra).groupby(recordings, sort=False)
+        by_recording = pd.DataFrame(cohort.epoch_spectra).groupby(recordings, sort=False)
         self.recording_spectra = by_recording.mean().to_numpy()
         self._usual_distances: dict[bool, float] = {}
 
@@ -77,27 +64,14 @@ class Placement:
     def _usual_distance(self, with_gain: bool) -> float:
         """Nearly all of the cohort's recordings are within so many dB of another person's."""
         if with_gain not in self._usual_distances:
-            spectra = self.recording_spectra if with_gain else _without_gain(self.recording_spectra)
+            spectra = self.recording_spectra if with_gain else without_gain(self.recording_spectra)
             subjects = pd.factorize(self.table["subject"])[0]
             sample = slice(None, None, math.ceil(len(spectra) / _MAX_COMPARED))
-            distances = _rms_distances(spectra[sample], spectra)
+            distances = rms_distances(spectra[sample], spectra)
             distances[subjects[sample, None] == subjects] = np.inf
             usual = np.quantile(distances.min(axis=1), USUAL_QUANTILE, method="higher")
             self._usual_distances[with_gain] = float(usual)
         return self._usual_distances[with_gain]
-
-    def twin(self, new: Cleaned) -> pd.Series | None:
-        """The labels of a study's epoch that is also in the new recording, at whatever gain."""
-        study_shapes = _without_gain(self.epoch_spectra)
-        new_shapes = _without_gain(10 * np.log10(new.course["psd"].values))
-        nearest_by_block = [
-            _rms_distances(new_shapes[block], study_shapes).min(axis=0)
-            for block in blocks(len(new_shapes), _NEW_EPOCHS_PER_BLOCK)
-        ]
-        distances = np.min(nearest_by_block, axis=0)  # for each epoch of the study
-        if distances.min() < SAME_EPOCH_DB:
-            return self.study.labels.iloc[distances.argmin()]
-        return None
 
     def _distance_from_cohort(self, new: Cleaned) -> float:
         """In dB to the cohort's nearest recording, for the state in which that is farthest."""
@@ -105,8 +79,8 @@ class Placement:
         state_spectra = pd.DataFrame(epoch_spectra).groupby(new.epochs["state"].values).mean()
         spectra = state_spectra.to_numpy(), self.recording_spectra
         if not self.compares_levels(new):
-            spectra = _without_gain(spectra[0]), _without_gain(spectra[1])
-        return _rms_distances(*spectra).min(axis=1).max()
+            spectra = without_gain(spectra[0]), without_gain(spectra[1])
+        return rms_distances(*spectra).min(axis=1).max()
 
     def _lowest_acceptable_r2(self) -> float:
         cohorts_worst = self.table["r2"].quantile(WORST_FITS_QUANTILE)
@@ -114,12 +88,12 @@ class Placement:
 
     def cautions(self, new: Cleaned, parameters: pd.DataFrame, twin: pd.Series | None) -> list[str]:
         """Warnings for the recording's page. `parameters` has a row for each of its conditions."""
-        cautions = []
+        cautions = [self.cohort.note] if self.cohort.note else []
         if twin is not None:
             shared = "signal" if new.reader and self.study.has_signals else "spectrum"
             cautions.append(
                 f"It is one of the cohort: it has the {shared} of {twin['recording']}. That person "
-                "is left out of the centiles."
+                "is left out of the centiles, and of the training for any prediction."
             )
         if new.reader and not self.study.has_signals:
             cautions.append(
@@ -152,6 +126,30 @@ class Placement:
             cautions.append("It marks states that the study does not know. Those are pooled.")
         return cautions
 
+    def demographic_cautions(self, person: AgeAndSex) -> list[str]:
+        """Where the age and sex that the user has given cannot be adjusted for."""
+        ages = self.demographics["age"].dropna()
+        sexes = sorted(set(self.demographics["sex"]) - {""})
+        cautions = []
+        if np.isnan(person.age):
+            if len(ages):
+                cautions.append("The labels give no age for it, so age is not adjusted for.")
+        elif ages.empty:
+            cautions.append("The study has no ages, so age is not adjusted for.")
+        elif not ages.min() <= person.age <= ages.max():
+            cautions.append(
+                f"Its age, {person.age:g}, is outside the cohort's ages of {ages.min():g} to "
+                f"{ages.max():g}, so its centiles rest on a guess of what is usual at that age."
+            )
+        if sexes and not person.sex:
+            cautions.append("The labels give no sex for it, so sex is not adjusted for.")
+        elif person.sex and person.sex not in sexes:
+            known = f"has only {', '.join(sexes)}" if sexes else "does not know its people's"
+            cautions.append(
+                f"Its sex is {person.sex}, but the study {known}, so sex is not adjusted for."
+            )
+        return cautions
+
     def groups(self, condition: str, excluded_subject: str | None) -> dict[str, pd.DataFrame]:
         """Each person's mean parameters, for "everyone" and for each class of each task.
 
@@ -173,13 +171,11 @@ class Placement:
             if len(rows)
         }
 
-
-def centiles(values: pd.Series, groups: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """(group, quantity): the percentage of the group's people who have a lower value."""
-    columns = {}
-    for quantity, value in values.items():
-        columns[quantity] = {
-            group: percentileofscore(people[quantity], value, "mean")
-            for group, people in groups.items()
+    def centiles(
+        self, values: pd.Series, condition: str, excluded_subject: str | None, person: AgeAndSex
+    ) -> dict[str, Centiles]:
+        """Of the recording's `values` in each of `groups`, for what is known of the `person`."""
+        return {
+            group: centiles_among(values, people, self.demographics.loc[people.index], person)
+            for group, people in self.groups(condition, excluded_subject).items()
         }
-    return pd.DataFrame(columns)

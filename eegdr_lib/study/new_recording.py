@@ -1,12 +1,13 @@
 """A recording from outside a study, cleaned and reduced to latents as the study's own were.
 
 It may be a signal or spectra, and so may the study's data; `new_spectra` has what that takes.
-`Study.transform` and `eegdr apply` use this. Nothing is written to the study. A state is a stretch
-that the recording's markers name, such as "eyes closed"; unmarked time has the state "".
+`Study.transform`, `Study.predict` and `eegdr apply` use this. Nothing is written to the study.
+A state is a stretch that markers name, such as "eyes closed"; unmarked time has the state "".
 """
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -19,19 +20,25 @@ from eegdr_lib.core.engine import run_alone
 from eegdr_lib.core.errors import InputError
 from eegdr_lib.core.spectra import FULL_BAND
 from eegdr_lib.data import conditions
-from eegdr_lib.data.channels import MIN_CHANNELS, placed_channels
+from eegdr_lib.data.channels import (
+    MIN_CHANNELS,
+    placed_channels,
+    standard_name,
+    too_many_to_interpolate,
+)
 from eegdr_lib.data.cleaning import Cleaning, clean_opened
 from eegdr_lib.data.electrode_faults import find_electrode_faults
 from eegdr_lib.data.formats.spectra_files import is_spectra
 from eegdr_lib.data.formats.through_mne import RawReader
 from eegdr_lib.data.power_units import ABSOLUTE
 from eegdr_lib.data.readers import Reading, explain, open_recording, with_known_names
-from eegdr_lib.data.recording import Reader, Unusable
+from eegdr_lib.data.recording import Header, Reader, Unusable
 from eegdr_lib.methods.extraction import fitted_on
+from eegdr_lib.methods.interface import Method
 from eegdr_lib.methods.registry import METHODS, make_method
 from eegdr_lib.study.folder import StudyFolder, channel_list, subject_numbers
 from eegdr_lib.study.latents import open_latents
-from eegdr_lib.study.new_spectra import on_study_grid, read_new_spectra
+from eegdr_lib.study.new_spectra import on_study_grid, read_new_spectra, spectra_by_recording
 from eegdr_lib.study.preprocessing import stored_cleaning
 
 
@@ -40,6 +47,7 @@ class Cleaned(NamedTuple):
     course: xr.Dataset  # the time course: every clean epoch's channel-averaged psd, onset and state
     reader: Reader | None  # None if it came as spectra
     electrode_notes: list[str]  # on those that are railed or bridged
+    absent: tuple[str, ...] = ()  # the study's channels that it lacks
 
     @property
     def power_unit(self) -> str:
@@ -98,13 +106,13 @@ def cleaning_for_new(study: StudyFolder, own_steps: Sequence[Callable] = ()) -> 
 
 
 def spectra_as_new(study: StudyFolder, epochs: xr.Dataset, name: str) -> Cleaned:
-    """From `read_new_spectra`, or some of its epochs. An InputError says why none can be used."""
+    """From a Dataset that `new_spectra` has read. An InputError says why none can be used."""
     faults = epochs["fault"].values
     usable = epochs.isel(epoch=faults == "")
     try:
         if not usable.sizes["epoch"]:
             band = f"{study.freqs[0]:g}-{study.freqs[-1]:g} Hz"
-            raise Unusable(f"{faults[0]}, and the study needs all its channels at {band}")
+            raise Unusable(f"{faults[0]}, and the study needs its channels at {band}")
         kept = _in_conditions(usable, _chosen_conditions(study))
     except Unusable as fault:
         raise InputError(f"{name} cannot be used: {fault}.") from fault
@@ -113,10 +121,33 @@ def spectra_as_new(study: StudyFolder, epochs: xr.Dataset, name: str) -> Cleaned
         notes.append(f"{n_faulty} spectra left out: {faults[faults != ''][0]}")
     report = {"epochs_found": len(faults), "epochs_kept": kept.sizes["epoch"]}
     kept = kept.assign_attrs(report, notes="; ".join(filter(None, notes)))
-    return Cleaned(kept, usable.assign(psd=usable["psd"].astype(float).mean("channel")), None, [])
+    course = usable.assign(psd=usable["psd"].astype(float).mean("channel"))
+    return Cleaned(kept, course, None, [], epochs.attrs["absent"])
 
 
-def clean_new(recording: mne.io.BaseRaw | Path | str, cleaning: Cleaning, seed: int) -> Cleaned:
+def _absent_channels(header: Header, cleaning: Cleaning) -> tuple[str, ...]:
+    """Those to do without. None are, if the study rebuilds so many in its own recordings."""
+    present = {header.reference, *map(standard_name, header.names)}
+    absent = tuple(name for name in cleaning.channels if name not in present)
+    n_wanted = len(cleaning.channels)
+    is_rebuilt = cleaning.interpolate and not too_many_to_interpolate(len(absent), n_wanted)
+    if is_rebuilt or len(absent) == n_wanted:  # if it has none, cleaning tells best why
+        return ()
+    if n_wanted - len(absent) < MIN_CHANNELS:
+        raise Unusable(
+            f"missing channels: {', '.join(absent)}. It shares {n_wanted - len(absent)} with the "
+            f"study, and a comparison needs {MIN_CHANNELS}. If it has more under other names, give "
+            "`-p rename` or `-p montage`"
+        )
+    return absent
+
+
+def clean_new(
+    recording: mne.io.BaseRaw | Path | str,
+    cleaning: Cleaning,
+    seed: int,
+    may_lack_channels: bool = False,
+) -> Cleaned:
     """Whatever makes the recording unusable is raised as an InputError that names it."""
     if not isinstance(recording, mne.io.BaseRaw | Path | str):
         raise InputError(f"Expected an MNE Raw or a path, got {type(recording).__name__}.")
@@ -129,30 +160,62 @@ def clean_new(recording: mne.io.BaseRaw | Path | str, cleaning: Cleaning, seed: 
             reader = with_known_names(RawReader(recording), cleaning.reading)
         else:
             reader = open_recording(path.absolute(), cleaning.reading)
-        epochs, course_pieces = _clean(reader, cleaning, seed)
-        faults = find_electrode_faults(reader, cleaning.channels)
+        absent = _absent_channels(reader.header, cleaning) if may_lack_channels else ()
+        channels = tuple(name for name in cleaning.channels if name not in absent)
+        epochs, course_pieces = _clean(reader, replace(cleaning, channels=channels), seed)
+        faults = find_electrode_faults(reader, channels)
     except InputError:
         raise
     except Exception as error:  # readers raise anything on a damaged file
         raise InputError(f"{path} cannot be used: {explain(error, path)}.") from error
-    return Cleaned(epochs, xr.concat(course_pieces, "epoch"), reader, faults.notes())
+    return Cleaned(epochs, xr.concat(course_pieces, "epoch"), reader, faults.notes(), absent)
 
 
 def signal_as_new(
-    study: StudyFolder, recording: mne.io.BaseRaw | Path | str, cleaning: Cleaning
+    study: StudyFolder,
+    recording: mne.io.BaseRaw | Path | str,
+    cleaning: Cleaning,
+    may_lack_channels: bool = False,
 ) -> Cleaned:
     """`clean_new`, with the spectra on the study's grid."""
-    new = clean_new(recording, cleaning, study.seed)
+    new = clean_new(recording, cleaning, study.seed, may_lack_channels)
     if study.has_signals:
         return new
     epochs, course = on_study_grid(new.epochs, study.freqs), on_study_grid(new.course, study.freqs)
     return new._replace(epochs=epochs, course=course)
 
 
-def encoder(study: StudyFolder, name: str) -> Callable[[xr.Dataset], xr.Dataset]:
-    """A function from cleaned epochs to the latents of the study's method `name`.
+def new_recordings(
+    study: StudyFolder, recording: mne.io.BaseRaw | Path | str, own_steps: Sequence[Callable]
+) -> dict[str, Cleaned]:
+    """By name, a signal or each recording in a file of spectra. They may lack channels."""
+    path = Path(recording).expanduser() if isinstance(recording, Path | str) else None
+    if not (path and is_spectra(path)):
+        cleaning = cleaning_for_new(study, own_steps)
+        new = signal_as_new(study, recording, cleaning, may_lack_channels=True)
+        return {path.name if path else "the Raw": new}
+    recordings = {}
+    refusals = []
+    for name, epochs in spectra_by_recording(study, path).items():
+        try:
+            recordings[name] = spectra_as_new(study, epochs, name)
+        except InputError as refusal:
+            refusals.append(refusal)
+    if not recordings:
+        raise refusals[0]
+    notes = [new.epochs.attrs["notes"] for new in recordings.values()]
+    for text in dict.fromkeys([*map(str, refusals), *(f"{note}." for note in notes if note)]):
+        warnings.warn(text, stacklevel=4)
+    return recordings
 
-    A method that learns is fitted again, on the training subjects of the first fold.
+
+def fitted_method(
+    study: StudyFolder, name: str, channels: list[str] | None = None, fold: int = 0
+) -> Method:
+    """The study's method `name`, ready for epochs with these of the study's `channels`, or all.
+
+    A method that learns is fitted again, on the training subjects of the fold. One that learns from
+    spectra takes each channel's by itself, and so serves any channels.
     """
     record = open_latents(study, name).attrs
     if name not in METHODS:
@@ -162,10 +225,27 @@ def encoder(study: StudyFolder, name: str) -> Callable[[xr.Dataset], xr.Dataset]
     if stored_version != method.step.version:
         change = method.step.change_since(stored_version)
         raise InputError(f"{name} is stale: {change}. Run the chapter `{METHODS[name].chapter}`.")
+    has_fewer = channels is not None and channels != channel_list(study)
+    if has_fewer and method.learns and method.source == "signal":
+        absent = [channel for channel in channel_list(study) if channel not in (channels or [])]
+        raise InputError(
+            f"{name} has learned from all of the study's channels at once, and the recording lacks "
+            f"{', '.join(absent)}. Use a method of spectra, such as pca_avg or ctm_npe_avg."
+        )
     subjects = subject_numbers(study)
-    rows = np.flatnonzero(~study.held_out[0]) if method.learns else np.arange(len(subjects))
+    rows = np.flatnonzero(~study.held_out[fold]) if method.learns else np.arange(len(subjects))
     fit = partial(fitted_on, method, study.path / "epochs.zarr", subjects, read_only=True)
     fitted = run_alone(fit, rows)
+    if has_fewer and "channels" in fitted.get_params():
+        fitted.set_params(channels=channels)
+    return fitted
+
+
+def encoder(
+    study: StudyFolder, name: str, channels: list[str] | None = None
+) -> Callable[[xr.Dataset], xr.Dataset]:
+    """A function from cleaned epochs to the latents of `fitted_method`, as in the first fold."""
+    fitted = fitted_method(study, name, channels)
 
     def encode(epochs: xr.Dataset) -> xr.Dataset:
         if fitted.source not in epochs:

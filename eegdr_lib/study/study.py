@@ -336,6 +336,43 @@ class Study(StudyFolder):
 
         return new_latents(self, recording, method, own_steps)
 
+    def predict(
+        self,
+        recording: "BaseRaw | Path | str",
+        method: str,
+        task: str,
+        own_steps: "Sequence[Callable]" = (),
+    ) -> pd.DataFrame:
+        """Predict a task for a new recording, from the whole study. It is no diagnosis.
+
+        The linear read-out is trained on all of the study's people, and nothing is stored. If the
+        recording lacks channels, those people are put on the shared ones. You are warned of that,
+        and of a recording that is one of the study's own.
+
+        Parameters
+        ----------
+        recording : mne.io.Raw or path
+            Or a file of spectra, which may hold many recordings.
+        method : str
+            As for `transform`. One that learns from signals needs all of the study's channels.
+        task : str
+            One of `tasks`.
+        own_steps : list of callable
+            As for `cleaning`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `recording` and `condition`. `prediction` is the number, or the likeliest
+            class. Each class has a column `probability_<class>`, which is calibrated on held-out
+            people and holds where the classes are as common as in the study. `score` is the
+            held-out `metric` (AUC or R²), from `ci_low` to `ci_high`, beside `chance`. Do not use
+            the prediction unless `beats_chance`. A number also has its held-out mean error, `mae`.
+        """
+        from eegdr_lib.study.new_predictions import predict_new
+
+        return predict_new(self, recording, method, task, own_steps)
+
     def save_table(self, name: str, table: pd.DataFrame) -> None:
         """Write results/<name>.csv.
 

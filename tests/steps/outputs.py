@@ -116,6 +116,10 @@ class Outputs:
         others["measured fit"] = lambda: [
             study.extract("ctm_map_avg")[n] for n in ("z", "z_low", "r2")
         ]
+        others["sources of a score"] = lambda: [
+            results.source_table(study, results.fit_to_split(study, "ctm_map_avg"))[name]
+            for name in ("value", "ci_low", "p_value")
+        ]
         others["neural posterior"] = lambda: [study.extract("ctm_npe_avg", passes=1)["z"]]
         others["robustness"] = lambda: [self.robustness()[["shift", "score"]]]
         others["disturbed spectra"] = lambda: [np.log(self.disturbed(kind)) for kind in LIMITS]

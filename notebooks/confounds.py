@@ -87,7 +87,7 @@ results.publish(study, "confounds", screen)
 
 for row in screen.dropna().head(1).itertuples():
     by_hand = held_out_score(study.tasks[row.task], nuisances[row.nuisance])
-    values = {"name": row.nuisance.replace("_", " "), "task": row.task, "score": by_hand}
+    values = {"name": plots.nuisance_title(row.nuisance), "task": row.task, "score": by_hand}
     if np.isclose(by_hand, row.value):
         say("From the {name}, {task} scores {score:.2f} here and in the library.", **values)
     else:

@@ -12,7 +12,7 @@ from eegdr_lib.evaluation.effects import LEVEL
 from eegdr_lib.page.display import _show, say, show_confounds, show_table
 from eegdr_lib.page.score_sources import source_sentence
 from eegdr_lib.page.wording import in_words
-from eegdr_lib.plots.names import contrast_title
+from eegdr_lib.plots.names import contrast_title, nuisance_title
 
 _MEANINGS = {
     "high_frequency_power": "the power from 35 Hz up",
@@ -42,7 +42,7 @@ def show_nuisances(nuisances: pd.DataFrame) -> None:
     nuisances : DataFrame
         From `results.nuisances`.
     """
-    rows = [(name.replace("_", " "), _MEANINGS.get(name, "")) for name in nuisances]
+    rows = [(nuisance_title(name), _MEANINGS.get(name, "")) for name in nuisances]
     if rows:
         show_table(pd.DataFrame(rows, columns=["nuisance", "what it is"]))
     else:
@@ -64,7 +64,7 @@ def show_strongest_nuisances(screen: pd.DataFrame) -> None:
     if not screen["flagged"].any():
         say("No nuisance is flagged. That clears only these, as far as the cohort's size allows.")
     strongest = screen.sort_values("value", ascending=False, kind="stable").drop_duplicates("task")
-    shown = strongest.sort_index().assign(nuisance=strongest["nuisance"].str.replace("_", " "))
+    shown = strongest.sort_index().assign(nuisance=strongest["nuisance"].map(nuisance_title))
     show_table(shown[list(_HEADINGS)].rename(columns=_HEADINGS), digits=2)
 
 

@@ -15,7 +15,7 @@ from eegdr_lib.data.tasks import Task, portions
 from eegdr_lib.evaluation.effects import LEVEL
 from eegdr_lib.plots import basic
 from eegdr_lib.plots.benchmark import dots
-from eegdr_lib.plots.names import class_title, contrast_title
+from eegdr_lib.plots.names import class_title, contrast_title, nuisance_title
 from eegdr_lib.plots.style import (
     DATA,
     FAMILY_COLOURS,
@@ -96,7 +96,7 @@ def nuisance_scores(table: pd.DataFrame, fig: Canvas = None) -> Figure:
     figure, axes = panels(len(groups), 3, 2.7, fig, sharey=True)
     for axis, (task, rows) in zip(axes, groups):
         chance = rows["chance"].iloc[0]
-        names = rows["nuisance"].str.replace("_", " ")
+        names = rows["nuisance"].map(nuisance_title)
         colours = np.where(rows["flagged"], FIT, MUTED)
         axis.barh(names, rows["value"] - chance, left=chance, color=colours)
         axis.axvline(chance, color=DATA, linestyle=":", label="chance")
@@ -162,7 +162,7 @@ def nuisance_removal(scores: pd.DataFrame, fig: Canvas = None) -> Figure | None:
         return None
     titles = [
         f"{short(row.task, 20)}\n{'balanced accuracy' if row.chance else 'R²'}\n"
-        f"({row.nuisance.replace('_', ' ')})"
+        f"({nuisance_title(row.nuisance)})"
         for row in scores.itertuples()
     ]
     versions = {"before": "as it is", "after": "with the nuisance in brackets regressed out"}

@@ -15,7 +15,6 @@ from sklearn.decomposition import PCA
 
 from eegdr_lib.core.arrays import blocks
 from eegdr_lib.core.errors import InputError, require_choice, require_range
-from eegdr_lib.core.parsing import parse_list
 from eegdr_lib.data.tasks import Task, portions
 from eegdr_lib.evaluation.effects import channel_effects
 from eegdr_lib.evaluation.linear import LINEAR
@@ -66,7 +65,7 @@ def fit_to_split(study: Study, name: str | None = None) -> str | None:
     -------
     str or None
     """
-    if name is None or str(name).lower() == "none":
+    if name in (None, "none"):
         return next((fit for fit in SPLIT_FITS if fit in study.methods()), None)
     require_choice("split_fit", name, SPLIT_FITS)
     if name == MEASURED:
@@ -247,8 +246,7 @@ def residual_effects(
     if fit is None:
         return pd.DataFrame(columns=_RESIDUAL_COLUMNS)
     table = study.table(fit)
-    named = [name for name in parse_list(covariates) if str(name).lower() != "none"]
-    adjust_for = choose_covariates(table, named)
+    adjust_for = choose_covariates(table, covariates)
     residual = spectrum_parts(study, fit)["residual"].to_pandas().astype(float)
     by_recording = residual.groupby(portions(study.labels).to_numpy(), sort=False).mean()
     tables = []

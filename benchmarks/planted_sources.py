@@ -1,4 +1,4 @@
-"""What `confounds` concludes from planted causes: python benchmarks/planted_sources.py [N]
+"""Where planted causes show: python benchmarks/planted_sources.py [N] [FIT]
 
 In each of N simulated cohorts, half of the people have a longer delay, half a low-pass filter and
 half a narrow bump in their spectrum, each half drawn by itself. A fourth label is a coin's toss.
@@ -39,15 +39,15 @@ def planted_study(folder, rng, people=48):
     return Study.from_spectra(folder, power, FREQS, labels, spectra_unit="linear")
 
 
-def main(cohorts="20"):
+def main(cohorts="20", fit="ctm_map_avg"):
     rng = np.random.default_rng(0)
     outcomes = Counter()
     for _ in range(int(cohorts)):
         with TemporaryDirectory() as folder:
             study = planted_study(folder, rng)
-            study.extract("ctm_npe_avg")
-            sources = results.source_table(study, "ctm_npe_avg")
-            residuals = results.residual_effects(study, "ctm_npe_avg")
+            study.extract(fit)
+            sources = results.source_table(study, fit)
+            residuals = results.residual_effects(study, fit)
         for cause in CAUSES:
             text = re.sub(r"<.*?>|-?\d\.\d+| \(.*?\)|\n", "", source_sentence(sources, cause))
             outcomes[cause, text] += 1

@@ -8,7 +8,7 @@
 
 # %% tags=["parameters"]
 study = "study"  # the study folder
-split_fit = None  # "ctm_npe_avg" or "ctm_map_avg"; None: the first of these that the study has
+split_fit = "ctm_map_avg"  # the fit whose parts are scored: the best fit, or "ctm_npe_avg"
 residual_size = 8  # how many principal components stand for what the fit leaves over
 covariates = "age,sex"  # labels to adjust for when residuals are compared, or "none"
 
@@ -133,39 +133,34 @@ if tables:
 #   recorder's filters.
 # - The **residual** is what the fit leaves over: the spectrum divided by the fit, in decibels.
 #
-# Which fit is split does not depend on any score. Here is the split of the study's first spectrum,
-# worked out from its stored fit and checked against the library's.
+# Unless `split_fit` says otherwise we split the best fit, because its residual is what the model
+# cannot draw. Here is the study's first spectrum, split by hand and checked against the library.
 
 # %%
-fit = results.fit_to_split(study, split_fit)
-if fit is None:
-    say(
-        "This study has no fit with measurement terms, so its spectra are not split. Run it with "
-        "`--methods ctm_npe_avg`, or with `-p split_fit ctm_map_avg`."
-    )
-else:
-    say("The fit that is split is **{title}** ({fit}).", title=plots.method_title(fit), fit=fit)
+results.ensure_measured(study, split_fit)  # fits it, if the chapter `measured` has not
+say("The fit is **{title}** ({name}).", title=plots.method_title(split_fit), name=split_fit)
 
 # %%
-if fit:
-    in_library = results.spectrum_parts(study, fit)["residual"].isel(epoch=0)
-    freqs = in_library["freq"].values
-    observed = study.epochs["psd"].isel(epoch=0).sel(freq=freqs).mean("channel").values
-    example = study.latents(fit).isel(fold=0, epoch=0)
+in_library = results.spectrum_parts(study, split_fit)["residual"].isel(epoch=0)
+freqs = in_library["freq"].values
+observed = study.epochs["psd"].isel(epoch=0).sel(freq=freqs).mean("channel").values
+example = study.latents(split_fit).isel(fold=0, epoch=0)
 
-    gain, muscle, floor, corner, order, slow = example["measurement"].values
-    brain = gain * get_model("ctm").spectrum(example["z"].values, freqs)
-    muscle_shape = (2 * 40 * freqs / (40**2 + freqs**2)) ** 2  # it peaks at 40 Hz
-    filters = 1 / (1 + (freqs / corner) ** (2 * order)) / (1 + (slow / freqs) ** 4)
-    fitted = (brain + muscle * muscle_shape + floor) * filters
-    residual = 10 * np.log10(observed / fitted)
+gain, muscle, floor, corner, order, slow = example["measurement"].values
+brain = gain * get_model("ctm").spectrum(example["z"].values, freqs)
+muscle_shape = (2 * 40 * freqs / (40**2 + freqs**2)) ** 2  # it peaks at 40 Hz
+filters = 1 / (1 + (freqs / corner) ** (2 * order)) / (1 + (slow / freqs) ** 4)
+fitted = (brain + muscle * muscle_shape + floor) * filters
+residual = 10 * np.log10(observed / fitted)
 
-    if not np.allclose(residual, in_library, atol=0.001):
-        warn("This residual differs from the library's.")
-    powers = {"spectrum": observed, "brain and measurement": fitted, "brain alone": brain}
-    decibels = {name: 10 * np.log10(1e12 * power) for name, power in powers.items()}
-    panels = {"The fit": decibels, "The residual": {"by hand": residual, "library": in_library}}
-    plots.curves(freqs, panels, "Frequency (Hz)", "Power (dB)")
+if not np.allclose(residual, in_library, atol=0.001):
+    warn("This residual differs from the library's.")
+
+# %% tags=["hide-input"]
+powers = {"spectrum": observed, "brain and measurement": fitted, "brain alone": brain}
+decibels = {name: 10 * np.log10(1e12 * power) for name, power in powers.items()}
+panels = {"The fit": decibels, "The residual": {"by hand": residual, "library": in_library}}
+plots.curves(freqs, panels, "Frequency (Hz)", "Power (dB)")
 
 # %% [markdown]
 # Each part is now scored as a method is in the results, with the same linear read-out and the same
@@ -178,7 +173,7 @@ if fit:
 # score. Scores are per person, or per recording where a person has several labels.
 
 # %%
-sources = results.source_table(study, fit, residual_size)
+sources = results.source_table(study, split_fit, residual_size)
 results.publish(study, "sources", sources)
 plots.source_scores(sources)
 
@@ -192,7 +187,7 @@ plots.source_scores(sources)
 # suggests a filter. The fit bends towards a peak, and so leaves shallow troughs beside it.
 
 # %%
-residuals = results.residual_effects(study, fit, covariates)
+residuals = results.residual_effects(study, split_fit, covariates)
 results.publish(study, "residuals", residuals)
 plots.residual_differences(residuals)
 
@@ -214,8 +209,8 @@ page.show_sources(sources)
 #
 # ## Things to try
 #
-# - Set `split_fit = "ctm_map_avg"`. Does the conclusion hold when each spectrum's best fit is
-#   split, in place of the posterior's mean?
+# - Set `split_fit = "ctm_npe_avg"`. The posterior's mean follows a spectrum less closely than the
+#   best fit does. Does more of the score move into the residual?
 # - Set `residual_size = 2`. Do the residual's two largest components predict as well as eight?
 # - Set `covariates = "none"`. Do the residuals differ at more frequencies when age and sex are not
 #   adjusted for?

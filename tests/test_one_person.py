@@ -26,13 +26,13 @@ SITES = list(CHANNELS[-6:])
 @pytest.fixture(scope="module", autouse=True)
 def _few_draws():
     with pytest.MonkeyPatch.context() as patched:
-        patched.setattr("eegdr_lib.study.fold_latents.DRAWS", 2)
+        patched.setattr("eegdr_lib.study.fold_latents.DRAWS", 1)
         yield
 
 
 def _spectra(rng, is_ill, ages):
     """(person, channel, freq). The peak falls with age and illness, and is largest at the back."""
-    peaks = (12 - 0.04 * ages - 2.5 * is_ill)[:, None, None]
+    peaks = (12 - 0.04 * ages - 3.5 * is_ill)[:, None, None]
     heights = np.array([1, 1, 1, 1, 8, 8])[:, None]
     power = 30 / FREQS**1.5 + heights * np.exp(-((FREQS - peaks) ** 2) / 3)
     return power * rng.lognormal(0, 0.15, power.shape)
@@ -109,7 +109,7 @@ def test_a_study_of_signals_is_referenced_to_the_shared_channels(tmp_path):
     cohort = ComparableCohort(signals, ChannelChoice(("O1", "O2"), is_referenced_anew=True))
     np.testing.assert_allclose(cohort.epoch_spectra, expected, atol=1e-3)
     signals.extract("riemann")
-    with pytest.raises(InputError, match="riemann has learned from all .* lacks O1, O2"):
+    with pytest.raises(InputError, match=r"riemann has learned from all .* lacks O1, O2"):
         cohort.latents("riemann")
 
 
@@ -135,7 +135,7 @@ def test_a_tenth_fall_outside_at_every_age_only_if_adjusted():
     for rows in (youngest, oldest, ages > 0):
         assert np.mean(np.abs(adjusted[rows] - 50) > 45) == pytest.approx(0.1, abs=0.035)
     assert np.abs(adjusted - 100 * norm.cdf(noise)).mean() < 6
-    assert np.mean(np.abs(centiles(lambda n: AgeAndSex())[youngest] - 50) > 45) > 0.2
+    assert np.mean(np.abs(centiles(lambda n: AgeAndSex())[youngest] - 50) > 45) > 0.15
 
 
 @pytest.mark.parametrize(

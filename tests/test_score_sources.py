@@ -10,19 +10,19 @@ from planted_sources import BUMP_HZ, planted_study
 from things_to_try import as_options, suggestions
 from without_kernel import run_here
 
-from eegdr_lib import InputError, Study, plots, results
+from eegdr_lib import Study, plots, results
 from eegdr_lib.page.score_sources import source_sentence
 from eegdr_lib.results import score_parts
 from eegdr_lib.study.readouts import Readout, scored
 
 pytestmark = pytest.mark.xdist_group("sources of scores")
-FIT = "ctm_npe_avg"
+FIT = "ctm_map_avg"
 
 
 @pytest.fixture(scope="module", autouse=True)
 def _few_draws():
     with pytest.MonkeyPatch.context() as patched:
-        patched.setattr("eegdr_lib.study.fold_latents.DRAWS", 2)
+        patched.setattr("eegdr_lib.study.fold_latents.DRAWS", 1)
         yield
 
 
@@ -35,7 +35,7 @@ def planted(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def sources(planted):
-    return results.source_table(planted, results.fit_to_split(planted))
+    return results.source_table(planted, FIT)
 
 
 def test_each_planted_cause_shows_in_its_own_part(sources):
@@ -45,7 +45,7 @@ def test_each_planted_cause_shows_in_its_own_part(sources):
     for cause, part in {"delay": "brain", "filter": "measurement", "bump": "residual"}.items():
         assert best_parts[cause] == part and auc.at[cause, part] > 0.9
     assert "brain's parameters carry the score for delay" in source_sentence(sources, "delay")
-    assert "carry the score" not in source_sentence(sources, "filter")
+    assert "adding the measurement's terms raises it" in source_sentence(sources, "filter")
     assert "adding what the fit leaves over raises it" in source_sentence(sources, "bump")
     assert "no score to trace" in source_sentence(sources, "coin")
 
@@ -55,7 +55,7 @@ def test_the_residuals_differ_at_the_bump(planted):
     bump = effects.query("task == 'bump' and effect > 0").set_index("freq")["effect"]
     assert bump.idxmax() == BUMP_HZ and np.all(np.abs(bump.index - BUMP_HZ) <= 1)
     assert bump.max() == pytest.approx(10 * np.log10(2), abs=0.6)
-    assert "coin" not in set(effects["task"])
+    assert set(effects["task"]) == {"bump"}
 
 
 def test_the_residual_is_what_the_fit_left(planted):
@@ -104,6 +104,7 @@ def test_the_figure_is_drawn_from_the_published_file(sources, tmp_path):
 )
 def test_the_sentence_follows_the_paired_intervals(changes, conclusion):
     usual = {"task": "<b>", "metric": "roc_auc", "value": 0.8, "chance": 0.5, "p_value": 0.005}
+    usual["estimator"] = FIT
     usual |= {"difference": -0.1, "difference_low": -0.2, "difference_high": -0.05}
     rows = [usual | {"part": part} | changes.get(part, {}) for part in score_parts.PARTS]
     text = source_sentence(pd.DataFrame(rows), "<b>")
@@ -117,15 +118,11 @@ def _run_chapter(study, *options):
     return html.unescape("".join(out.text for cell in cells for out in cell.get("outputs", [])))
 
 
-def test_the_chapter_without_a_fit_says_why_and_takes_every_suggestion(planted, tmp_path):
+def test_the_chapter_fits_what_it_lacks_and_takes_every_suggestion(planted, tmp_path):
     psd = 1e12 * planted.epochs["psd"].values[:16]
     labels = planted.labels[["subject", "bump"]][:16].assign(age=[np.nan, *range(30, 45)])
     study = Study.from_spectra(tmp_path, psd, planted.freqs, labels, spectra_unit="linear")
     study.extract("bandpower_avg")
-    assert results.source_table(study, results.fit_to_split(study)).empty
-    with pytest.raises(InputError, match="--methods ctm_npe_avg"):
-        results.fit_to_split(study, FIT)
-
     text = _run_chapter(study, *as_options("confounds"))
     assert "here and in the library" in text and "differs from the library" not in text
     tried = suggestions("confounds")

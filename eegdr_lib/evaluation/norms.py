@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import percentileofscore, rankdata
+from scipy.stats import rankdata
 
 MIN_PEOPLE = 10  # of known age or sex, to adjust for it
 MIN_OF_A_SEX = 3  # people of the person's sex, and as many of another
@@ -92,6 +92,7 @@ def centiles_among(
     if uses_age and len(people) >= _MIN_PEOPLE_FOR_SPREAD:
         compared = _over_spread(compared, all_ages)
 
-    centiles = [percentileofscore(column[:-1], column[-1], "mean") for column in compared.T]
+    others, of_person = compared[:-1], compared[-1]
+    centiles = 100 * np.mean((others < of_person) + (others == of_person) / 2, axis=0)
     age_range = (ages.min(), ages.max()) if uses_age else None
     return Centiles(pd.Series(centiles, values.index), len(people), age_range, uses_sex)

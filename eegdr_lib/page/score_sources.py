@@ -9,6 +9,7 @@ No conclusion rests on comparing two scores by eye.
 import pandas as pd
 
 from eegdr_lib.page.wording import in_words, sentence
+from eegdr_lib.plots.names import method_title
 from eegdr_lib.results.leaderboard import metric_title
 
 _CHANCE_P_VALUE = 0.05 / 4  # Bonferroni's correction, for the three parts and PCA
@@ -27,7 +28,8 @@ _ALL_PARTS = "brain+measurement+residual"
 
 def _gain_text(row: pd.Series) -> str:
     low, high = row["difference_low"], row["difference_high"]
-    return f"{row['difference']:.2f} (95% interval {low:.2f} to {high:.2f})"
+    digits = 3 if low < 0.005 else 2  # an end that is above zero should not read as zero
+    return f"{row['difference']:.2f} (95% interval {low:.{digits}f} to {high:.2f})"
 
 
 def _with_scores(parts: list[str], rows: pd.DataFrame) -> str:
@@ -49,25 +51,25 @@ def _gains(rows: pd.DataFrame) -> list[str]:
 
 
 def _template(rows: pd.DataFrame) -> str:
-    """`rows` has one for each part. The fields are {task}, {metric} and {brain}, its score."""
+    """`rows` has one for each part. It leaves {task}, {metric} and the {brain}'s score open."""
     predicting = list(rows.index[rows["predicts"]])
     if not predicting:
         return (
             "No part of the fit, nor PCA, predicts {task} clearly better than chance, so there is "
-            "no score to trace."
+            "no score to trace"
         )
     if gains := _gains(rows):
         opening = "**Some of what predicts {task} lies outside what the model calls brain:** "
         opening += "the {metric} of the brain's parameters is {brain:.2f}"
         if "brain" not in predicting:
             opening += ", not clearly above chance"
-        return f"{opening}; {', and '.join(gains)}."
+        return f"{opening}; {', and '.join(gains)}"
     if "brain" not in predicting:
         alone = [part for part in predicting if "+" not in part]
         return (
             "**Where the score for {task} comes from is open:** the {metric} is above chance for "
             f"{_with_scores(alone or predicting[:1], rows)} and not clearly so for the brain's "
-            "parameters ({brain:.2f}), but no part is shown to add to those."
+            "parameters ({brain:.2f}), but no part is shown to add to those"
         )
     rivals = [
         part for part in _OTHER_PARTS if part in predicting and rows.at[part, "difference_high"] > 0
@@ -76,7 +78,7 @@ def _template(rows: pd.DataFrame) -> str:
         return (
             "**The score for {task} cannot be credited to the brain alone:** the brain's "
             "parameters predict it ({metric} {brain:.2f}), but are not shown to do better than "
-            f"{_with_scores(rivals, rows)}."
+            f"{_with_scores(rivals, rows)}"
         )
     largest_gain = rows["difference_high"][rows.index.str.startswith("brain+")].max()
     pca = rows.loc["pca"]
@@ -84,7 +86,7 @@ def _template(rows: pd.DataFrame) -> str:
     return (
         "**The brain's parameters carry the score for {task}** ({metric} {brain:.2f}): adding the "
         "measurement's terms or what the fit leaves over is not shown to help, and gains at most "
-        f"{max(largest_gain, 0):.2f} by the 95% intervals{but_pca}."
+        f"{max(largest_gain, 0):.2f} by the 95% intervals{but_pca}"
     )
 
 
@@ -98,4 +100,6 @@ def source_sentence(sources: pd.DataFrame | None, task: str) -> str:
         return ""
     rows["predicts"] = (rows["p_value"] < _CHANCE_P_VALUE) & (rows["value"] > rows["chance"])
     metric = metric_title(rows["metric"].iloc[0])
-    return sentence(_template(rows), task=task, metric=metric, brain=rows.at["brain", "value"])
+    fit = method_title(rows["estimator"].iloc[0])
+    template = _template(rows) + " (model: {fit})."
+    return sentence(template, task=task, metric=metric, brain=rows.at["brain", "value"], fit=fit)

@@ -10,7 +10,7 @@ _PUBLIC = {
     "latent_metrics": ["quality_table", "similarity_table", "variances", "hsic_matrices"],
     "fit_summaries": ["fit_table", "typical_fit"],
     "interpretation": ["interpretable", "with_verdicts", "findings", "groups_to_show"],
-    "score_parts": ["fit_to_split", "spectrum_parts", "source_table", "residual_effects"],
+    "score_parts": ["spectrum_parts", "source_table", "residual_effects"],
     "group_tables": ["effect_to_check", "rows_of_effect", "group_spectra_table"],
     "covariates": ["choose_covariates"],
     "measured_fits": ["ensure_measured", "refit"],

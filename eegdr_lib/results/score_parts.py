@@ -14,7 +14,7 @@ import xarray as xr
 from sklearn.decomposition import PCA
 
 from eegdr_lib.core.arrays import blocks
-from eegdr_lib.core.errors import InputError, require_choice, require_range
+from eegdr_lib.core.errors import require_range
 from eegdr_lib.data.tasks import Task, portions
 from eegdr_lib.evaluation.effects import channel_effects
 from eegdr_lib.evaluation.linear import LINEAR
@@ -26,7 +26,6 @@ from eegdr_lib.methods.registry import MEASURED
 from eegdr_lib.models.catalogue import get_model
 from eegdr_lib.models.measurement import measure
 from eegdr_lib.results.covariates import choose_covariates
-from eegdr_lib.results.measured_fits import ensure_measured
 from eegdr_lib.store.keys import content_key
 from eegdr_lib.store.steps import Step
 from eegdr_lib.study import Study
@@ -35,8 +34,6 @@ from eegdr_lib.study.readouts import Readout, scored
 from eegdr_lib.study.stored_tables import cached_tables, epochs_key, latents_key, stack, task_key
 
 SOURCES = Step("sources of a score", version=1)
-# The first of these that the study compares is split, whatever either scores.
-SPLIT_FITS = ("ctm_npe_avg", MEASURED)
 PARTS = (
     "brain", "measurement", "residual",
     "brain+measurement", "brain+residual", "brain+measurement+residual", "pca",
@@ -52,37 +49,15 @@ _EPOCHS_PER_BLOCK = 2048
 _Job = tuple[str, Task]  # a part and a task
 
 
-def fit_to_split(study: Study, name: str | None = None) -> str | None:
-    """The measured fit whose parts are scored, or None if the study compares none.
-
-    Parameters
-    ----------
-    study : Study
-    name : {"ctm_npe_avg", "ctm_map_avg", None}
-        By default the first of these that the study compares. "ctm_map_avg" is fitted if need be.
-
-    Returns
-    -------
-    str or None
-    """
-    if name in (None, "none"):
-        return next((fit for fit in SPLIT_FITS if fit in study.methods()), None)
-    require_choice("split_fit", name, SPLIT_FITS)
-    if name == MEASURED:
-        ensure_measured(study)
-    elif name not in study.methods():
-        raise InputError(f"The study has no up-to-date {name}. Run it with `--methods {name}`.")
-    return name
-
-
-def spectrum_parts(study: Study, fit: str) -> xr.Dataset:
+def spectrum_parts(study: Study, fit: str = MEASURED) -> xr.Dataset:
     """The three parts of each epoch's spectrum, averaged over channels.
 
     Parameters
     ----------
     study : Study
-    fit : str
-        From `fit_to_split`.
+    fit : {"ctm_map_avg", "ctm_npe_avg"}
+        It must be up to date: see `ensure_measured`. The residual of the best fit is what the model
+        cannot draw. That of the posterior mean also holds some of the brain and the filters.
 
     Returns
     -------
@@ -185,7 +160,7 @@ def _scores_of_parts(study: Study, fit: str, residual_size: int) -> list[dict]:
     return rows
 
 
-def source_table(study: Study, fit: str | None, residual_size: int = 8) -> pd.DataFrame:
+def source_table(study: Study, fit: str = MEASURED, residual_size: int = 8) -> pd.DataFrame:
     """How well each part of the spectrum predicts each task, alone and added to the brain's.
 
     Scores are per person, or per recording for a label that changes within a person.
@@ -193,8 +168,8 @@ def source_table(study: Study, fit: str | None, residual_size: int = 8) -> pd.Da
     Parameters
     ----------
     study : Study
-    fit : str or None
-        From `fit_to_split`. None gives no rows.
+    fit : str
+        As for `spectrum_parts`.
     residual_size : int
         The residual's principal components, which are learned in each fold's training subjects.
 
@@ -205,7 +180,7 @@ def source_table(study: Study, fit: str | None, residual_size: int = 8) -> pd.Da
         with the 95% interval of a paired test.
     """
     require_range("residual_size", residual_size, 1, _MAX_COMPONENTS)
-    if fit is None or not study.tasks:
+    if not study.tasks:
         return pd.DataFrame(columns=_COLUMNS)
     scores = _scores_of_parts(study, fit, int(residual_size))
     rows = []
@@ -223,7 +198,7 @@ def source_table(study: Study, fit: str | None, residual_size: int = 8) -> pd.Da
 
 
 def residual_effects(
-    study: Study, fit: str | None, covariates: Sequence[str] | str | None = ()
+    study: Study, fit: str = MEASURED, covariates: Sequence[str] | str | None = ()
 ) -> pd.DataFrame:
     """How the residual differs with each task at each frequency, with people as the unit.
 
@@ -232,8 +207,8 @@ def residual_effects(
     Parameters
     ----------
     study : Study
-    fit : str or None
-        From `fit_to_split`. None gives no rows.
+    fit : str
+        As for `spectrum_parts`.
     covariates : list of str, or that as text
         As for `choose_covariates`.
 
@@ -243,8 +218,6 @@ def residual_effects(
         The rows of residuals.csv: the `effect` in dB, and a p-value that is corrected over the
         frequencies of one contrast.
     """
-    if fit is None:
-        return pd.DataFrame(columns=_RESIDUAL_COLUMNS)
     table = study.table(fit)
     adjust_for = choose_covariates(table, covariates)
     residual = spectrum_parts(study, fit)["residual"].to_pandas().astype(float)

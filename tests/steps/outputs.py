@@ -75,6 +75,11 @@ class Outputs:
         table = results.robustness_table(self.study, {"muscle": [4]}, 20)
         return table[table["method"] == "hopf_avg"]
 
+    def sources(self):
+        results.ensure_measured(self.study)
+        table = results.source_table(self.study)
+        return [table[name] for name in ("value", "ci_low", "p_value")]
+
     def rejections(self):
         study, paths = self.cleaned()
         return results.compare_rejection(study, paths, Cleaning("F3,F4,O1,O2", ica=False), 1)
@@ -116,10 +121,7 @@ class Outputs:
         others["measured fit"] = lambda: [
             study.extract("ctm_map_avg")[n] for n in ("z", "z_low", "r2")
         ]
-        others["sources of a score"] = lambda: [
-            results.source_table(study, results.fit_to_split(study, "ctm_map_avg"))[name]
-            for name in ("value", "ci_low", "p_value")
-        ]
+        others["sources of a score"] = self.sources
         others["neural posterior"] = lambda: [study.extract("ctm_npe_avg", passes=1)["z"]]
         others["robustness"] = lambda: [self.robustness()[["shift", "score"]]]
         others["disturbed spectra"] = lambda: [np.log(self.disturbed(kind)) for kind in LIMITS]

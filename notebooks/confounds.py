@@ -159,7 +159,7 @@ if not np.allclose(residual, in_library, atol=0.001):
 # %% tags=["hide-input"]
 powers = {"spectrum": observed, "brain and measurement": fitted, "brain alone": brain}
 decibels = {name: 10 * np.log10(1e12 * power) for name, power in powers.items()}
-panels = {"The fit": decibels, "The residual": {"by hand": residual, "library": in_library}}
+panels = {"The fit": decibels, "The residual": {"": residual}}
 plots.curves(freqs, panels, "Frequency (Hz)", "Power (dB)")
 
 # %% [markdown]

@@ -123,19 +123,16 @@ def test_a_tenth_fall_outside_at_every_age_only_if_adjusted():
     people = pd.DataFrame(usual[:, None] + (0.7 + 6 / ages[:, None]) * noise)
     demographics = pd.DataFrame({"age": ages, "sex": sexes})
 
-    def centiles(person_of):
-        rows = [
-            centiles_among(values, people.drop(n), demographics.drop(n), person_of(n)).values
-            for n, values in people.iterrows()
-        ]
-        return np.array(rows)
+    def centiles(n, person):
+        return centiles_among(people.loc[n], people.drop(n), demographics.drop(n), person).values
 
-    adjusted = centiles(lambda n: AgeAndSex(ages[n], sexes[n]))
+    adjusted = np.array([centiles(n, AgeAndSex(ages[n], sexes[n])) for n in people.index])
     youngest, oldest = ages <= np.quantile(ages, 0.2), ages >= np.quantile(ages, 0.8)
     for rows in (youngest, oldest, ages > 0):
         assert np.mean(np.abs(adjusted[rows] - 50) > 45) == pytest.approx(0.1, abs=0.035)
     assert np.abs(adjusted - 100 * norm.cdf(noise)).mean() < 6
-    assert np.mean(np.abs(centiles(lambda n: AgeAndSex())[youngest] - 50) > 45) > 0.15
+    unadjusted = np.array([centiles(n, AgeAndSex()) for n in people.index[youngest]])
+    assert np.mean(np.abs(unadjusted - 50) > 45) > 0.15 and unadjusted.mean() < 25
 
 
 @pytest.mark.parametrize(

@@ -45,8 +45,8 @@ def test_each_planted_cause_shows_in_its_own_part(sources):
     for cause, part in {"delay": "brain", "filter": "measurement", "bump": "residual"}.items():
         assert best_parts[cause] == part and auc.at[cause, part] > 0.9
     assert "brain's parameters carry the score for delay" in source_sentence(sources, "delay")
-    assert "adding the measurement's terms raises it" in source_sentence(sources, "filter")
-    assert "adding what the fit leaves over raises it" in source_sentence(sources, "bump")
+    assert "adding the measurement's terms raises that" in source_sentence(sources, "filter")
+    assert "adding what the fit leaves over raises that" in source_sentence(sources, "bump")
     assert "no score to trace" in source_sentence(sources, "coin")
 
 
@@ -97,8 +97,9 @@ def test_the_figure_is_drawn_from_the_published_file(sources, tmp_path):
         ({}, "carry the score"),
         ({"brain+residual": {"value": 0.99}}, "carry the score"),  # a point score decides nothing
         ({"brain+residual": {"difference_low": 0.01}}, "outside what the model calls brain"),
-        ({"measurement": {"difference_high": 0.01}}, "cannot be credited to the brain alone"),
-        ({"pca": {"difference_low": 0.01}}, "though PCA does better"),
+        ({"measurement": {"difference_high": 0.01}}, "may not be the brain's alone"),
+        ({"measurement": {"difference_low": 0.01}}, "terms instead raises"),
+        ({"pca": {"difference_low": 0.01}}, "PCA beats"),
         ({"brain": {"p_value": 0.2}}, "is open"),
     ],
 )

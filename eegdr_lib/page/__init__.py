@@ -5,7 +5,6 @@ import lazy_loader
 _PUBLIC = {
     "confound_text": ["show_nuisances", "show_strongest_nuisances", "show_sources",
                       "show_residual_differences"],
-    "contest": ["show_contest"],
     "contest": ["show_contest", "show_measures", "warn_of_unknown_people"],
     "model_pages": ["show_model_parameters", "show_low_passed", "show_race"],
     "unused_settings": ["warn_unused"],

@@ -26,10 +26,12 @@ _OTHER_PARTS = ("measurement", "residual")
 _ALL_PARTS = "brain+measurement+residual"
 
 
-def _gain_text(row: pd.Series) -> str:
-    low, high = row["difference_low"], row["difference_high"]
-    digits = 3 if low < 0.005 else 2  # an end that is above zero should not read as zero
-    return f"{row['difference']:.2f} (95% interval {low:.{digits}f} to {high:.2f})"
+def _difference_text(row: pd.Series) -> str:
+    """By how much a part's score exceeds the brain's."""
+    ends = row["difference_low"], row["difference_high"]
+    # An end that is near zero decides the conclusion, and must not read as zero.
+    low, high = (f"{end:.3f}" if abs(end) < 0.005 else f"{end:.2f}" for end in ends)
+    return f"{row['difference']:z.2f} (95% interval {low} to {high})"
 
 
 def _with_scores(parts: list[str], rows: pd.DataFrame) -> str:
@@ -37,56 +39,58 @@ def _with_scores(parts: list[str], rows: pd.DataFrame) -> str:
 
 
 def _gains(rows: pd.DataFrame) -> list[str]:
-    """A clause for each part that is shown to add to the brain's parameters."""
-    adds = rows["predicts"] & (rows["difference_low"] > 0)
-    clauses = [
-        f"adding {_WORDS[part]} raises it by {_gain_text(rows.loc[f'brain+{part}'])}"
-        for part in _OTHER_PARTS
-        if adds[f"brain+{part}"]
-    ]
-    if not clauses and adds[_ALL_PARTS]:
-        both = in_words([_WORDS[part] for part in _OTHER_PARTS], "and")
-        clauses.append(f"adding {both} raises it by {_gain_text(rows.loc[_ALL_PARTS])}")
+    """A clause for each part that is shown to add to the brain's parameters, or to beat them."""
+    is_better = rows["predicts"] & (rows["difference_low"] > 0)
+    clauses = []
+    for part in _OTHER_PARTS:
+        if is_better[f"brain+{part}"]:
+            gain = _difference_text(rows.loc[f"brain+{part}"])
+            clauses.append(f"adding {_WORDS[part]} raises that by {gain}")
+        elif is_better[part]:
+            gain = _difference_text(rows.loc[part])
+            clauses.append(f"taking {_WORDS[part]} instead raises that by {gain}")
+    if not clauses and is_better[_ALL_PARTS]:
+        gain = _difference_text(rows.loc[_ALL_PARTS])
+        clauses.append(f"adding the rest of the spectrum raises that by {gain}")
     return clauses
 
 
 def _template(rows: pd.DataFrame) -> str:
-    """`rows` has one for each part. It leaves {task}, {metric} and the {brain}'s score open."""
+    """`rows` has one for each part. {task}, and {brain} for the brain's score, are left open."""
     predicting = list(rows.index[rows["predicts"]])
     if not predicting:
         return (
             "No part of the fit, nor PCA, predicts {task} clearly better than chance, so there is "
-            "no score to trace"
+            "no score to trace."
         )
+    brain = "{brain}" if "brain" in predicting else "{brain}, not clearly above chance"
     if gains := _gains(rows):
-        opening = "**Some of what predicts {task} lies outside what the model calls brain:** "
-        opening += "the {metric} of the brain's parameters is {brain:.2f}"
-        if "brain" not in predicting:
-            opening += ", not clearly above chance"
-        return f"{opening}; {', and '.join(gains)}"
+        opening = "**Some of what predicts {task} lies outside what the model calls brain:**"
+        return f"{opening} {brain}; {', and '.join(gains)}."
+
+    ending = "."
+    if rows.at["pca", "predicts"] and rows.at["pca", "difference_low"] > 0:
+        ending = f"; PCA beats the brain's parameters by {_difference_text(rows.loc['pca'])}."
     if "brain" not in predicting:
         alone = [part for part in predicting if "+" not in part]
         return (
-            "**Where the score for {task} comes from is open:** the {metric} is above chance for "
-            f"{_with_scores(alone or predicting[:1], rows)} and not clearly so for the brain's "
-            "parameters ({brain:.2f}), but no part is shown to add to those"
+            f"**Where the score for {{task}} comes from is open:** {brain}, unlike "
+            f"{_with_scores(alone or predicting[:1], rows)}, but no part is shown to add to "
+            f"them{ending}"
         )
     rivals = [
         part for part in _OTHER_PARTS if part in predicting and rows.at[part, "difference_high"] > 0
     ]
     if rivals:
+        change = _difference_text(rows.loc["+".join(["brain", *rivals])])
         return (
-            "**The score for {task} cannot be credited to the brain alone:** the brain's "
-            "parameters predict it ({metric} {brain:.2f}), but are not shown to do better than "
-            f"{_with_scores(rivals, rows)}"
+            f"**The score for {{task}} may not be the brain's alone:** {brain}, which is not shown "
+            f"to beat {_with_scores(rivals, rows)}, and joining them changes it by {change}{ending}"
         )
-    largest_gain = rows["difference_high"][rows.index.str.startswith("brain+")].max()
-    pca = rows.loc["pca"]
-    but_pca = f", though PCA does better by {_gain_text(pca)}" if pca["difference_low"] > 0 else ""
+    change = _difference_text(rows.loc[_ALL_PARTS])
     return (
-        "**The brain's parameters carry the score for {task}** ({metric} {brain:.2f}): adding the "
-        "measurement's terms or what the fit leaves over is not shown to help, and gains at most "
-        f"{max(largest_gain, 0):.2f} by the 95% intervals{but_pca}"
+        f"**The brain's parameters carry the score for {{task}}:** {brain}, and adding the "
+        f"measurement's terms and what the fit leaves over changes that by {change}{ending}"
     )
 
 
@@ -100,6 +104,7 @@ def source_sentence(sources: pd.DataFrame | None, task: str) -> str:
         return ""
     rows["predicts"] = (rows["p_value"] < _CHANCE_P_VALUE) & (rows["value"] > rows["chance"])
     metric = metric_title(rows["metric"].iloc[0])
-    fit = method_title(rows["estimator"].iloc[0])
-    template = _template(rows) + " (model: {fit})."
-    return sentence(template, task=task, metric=metric, brain=rows.at["brain", "value"], fit=fit)
+    _, _, estimator = method_title(rows["estimator"].iloc[0]).rpartition(", ")
+    score = rows.at["brain", "value"]
+    brain = f"the {estimator}'s brain parameters reach an {metric} of {score:.2f}"
+    return sentence(_template(rows), task=task, brain=brain)

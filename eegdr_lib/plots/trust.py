@@ -233,4 +233,4 @@ def residual_differences(effects: pd.DataFrame, fig: Canvas = None) -> Figure | 
         label = f"corrected p < {LEVEL}"
         axis.plot(differing["freq"], differing["effect"], "o", color=FIT, ms=3.5, label=label)
         axis.set_title(short(contrast_title(task, contrast), 44))
-    return finish(figure, axes, FREQUENCY, "Difference in the residual (dB)")
+    return finish(figure, axes, FREQUENCY, "Residual difference (dB)")

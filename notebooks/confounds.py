@@ -19,7 +19,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.metrics import balanced_accuracy_score, pairwise_distances_argmin, r2_score
 
 from eegdr_lib import get_model, page, plots, results
-from eegdr_lib.page import begin, say, warn
+from eegdr_lib.page import begin, say
 
 study = begin(study)
 
@@ -87,11 +87,8 @@ results.publish(study, "confounds", screen)
 
 for row in screen.dropna().head(1).itertuples():
     by_hand = held_out_score(study.tasks[row.task], nuisances[row.nuisance])
-    values = {"name": plots.nuisance_title(row.nuisance), "task": row.task, "score": by_hand}
-    if np.isclose(by_hand, row.value):
-        say("From the {name}, {task} scores {score:.2f} here and in the library.", **values)
-    else:
-        warn("From the {name}, {task} scores {score:.2f} here, unlike in the library.", **values)
+    what = f"The score for {row.task} from the {plots.nuisance_title(row.nuisance)}"
+    page.show_against_library(what, by_hand, row.value)
 
 # %% [markdown]
 # To see what luck would give, the library also shuffles the labels 2,000 times: between subjects,
@@ -153,8 +150,8 @@ filters = 1 / (1 + (freqs / corner) ** (2 * order)) / (1 + (slow / freqs) ** 4)
 fitted = (brain + muscle * muscle_shape + floor) * filters
 residual = 10 * np.log10(observed / fitted)
 
-if not np.allclose(residual, in_library, atol=0.001):
-    warn("This residual differs from the library's.")
+what = "The residual's standard deviation in dB"
+page.show_against_library(what, residual.std(), float(in_library.std()))
 
 # %% tags=["hide-input"]
 powers = {"spectrum": observed, "brain and measurement": fitted, "brain alone": brain}
@@ -204,8 +201,8 @@ page.show_sources(sources)
 # %% [markdown]
 # A flag, or a score that comes from outside the brain's parameters, is a reason to look and not a
 # verdict. A disease can change the amplitude, a task can tense muscles, and the residual holds
-# whatever brain activity the model lacks. The fit can also mistake some of a filter for the brain.
-# Only a design that records all classes alike settles it.
+# whatever brain activity the model lacks. The fit can also mistake part of a filter, or of a narrow
+# peak, for the brain. Only a design that records all classes alike settles it.
 #
 # ## Things to try
 #

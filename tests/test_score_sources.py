@@ -46,7 +46,8 @@ def test_each_planted_cause_shows_in_its_own_part(sources):
         assert best_parts[cause] == part and auc.at[cause, part] > 0.9
     assert "brain's parameters carry the score for delay" in source_sentence(sources, "delay")
     assert "adding the measurement's terms raises that" in source_sentence(sources, "filter")
-    assert "adding what the fit leaves over raises that" in source_sentence(sources, "bump")
+    on_the_bump = source_sentence(sources, "bump")
+    assert "what the fit leaves over" in on_the_bump and "carry the score" not in on_the_bump
     assert "no score to trace" in source_sentence(sources, "coin")
 
 
@@ -125,7 +126,7 @@ def test_the_chapter_fits_what_it_lacks_and_takes_every_suggestion(planted, tmp_
     study = Study.from_spectra(tmp_path, psd, planted.freqs, labels, spectra_unit="linear")
     study.extract("bandpower_avg")
     text = _run_chapter(study, *as_options("confounds"))
-    assert "here and in the library" in text and "differs from the library" not in text
+    assert text.count("the library gets the same") == 2
     tried = suggestions("confounds")
     sources = pd.read_csv(study.path / "results/sources.csv")
     assert set(sources["estimator"]) == {tried["split_fit"]}

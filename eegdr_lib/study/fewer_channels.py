@@ -25,6 +25,7 @@ from eegdr_lib.study.latents import open_latents
 from eegdr_lib.study.new_recording import Cleaned, encoder, fitted_method
 
 SAME_EPOCH_DB = 0.2  # two epochs of one person differ by 0.7 dB or more, from noise alone
+_SAME_EPOCH_CLEANED_ANEW_DB = 0.5  # on fewer channels, ICA removes slightly other components
 _STUDY_EPOCHS_PER_BLOCK = 256
 _NEW_EPOCHS_PER_BLOCK = 64  # each is compared with every epoch of the study
 
@@ -152,6 +153,7 @@ class ComparableCohort:
             for block in blocks(len(new_shapes), _NEW_EPOCHS_PER_BLOCK)
         ]
         distances = np.min(nearest_by_block, axis=0)  # for each epoch of the study
-        if distances.min() < SAME_EPOCH_DB:
+        limit = _SAME_EPOCH_CLEANED_ANEW_DB if self.choice.is_referenced_anew else SAME_EPOCH_DB
+        if distances.min() < limit:
             return self.study.labels.iloc[distances.argmin()]
         return None

@@ -68,6 +68,16 @@ def _interval_text(row: pd.Series, quantity: str) -> str:
     return f"{low:.3g} to {high:.3g}"
 
 
+def _group_titles(study: Study) -> dict[str, str]:
+    """For groups whose class says little by itself: "dementia: no" becomes "no dementia"."""
+    return {
+        f"{task.name}: {name}": title
+        for task in study.tasks.values()
+        for name in task.classes
+        if (title := plots.class_title(task.name, name)) != name
+    }
+
+
 def _adjustment_text(centiles: Centiles) -> str:
     adjusted_for = ["age ({:g} to {:g})".format(*centiles.ages)] if centiles.ages else []
     if centiles.is_adjusted_for_sex:
@@ -214,7 +224,9 @@ class PageMaker:
             table["value"], condition, excluded_subject, person or AgeAndSex()
         )
         if by_group:
-            parts.append(_centiles_html(by_group, person))
+            titles = _group_titles(self.study)
+            by_title = {titles.get(group, group): centiles for group, centiles in by_group.items()}
+            parts.append(_centiles_html(by_title, person))
         return parts
 
     def _predictions_section(

@@ -18,6 +18,7 @@ _PUBLIC = {
     "recovery_figures": ["recovered_parameters", "stiffness_of_fit", "temperature_criteria"],
     "shifts": ["latent_shifts"],
     "names": ["method_title", "quantity_title", "class_title", "contrast_title", "nuisance_title"],
-    "trust": ["class_spectra", "nuisance_scores", "stiff_directions"],
+    "trust": ["class_spectra", "nuisance_scores", "stiff_directions", "nuisance_removal",
+              "source_scores", "residual_differences"],
 }  # fmt: skip
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs=_PUBLIC)

@@ -11,6 +11,7 @@ _PUBLIC = {
     "fit_summaries": ["fit_table", "typical_fit"],
     "model_fits": ["fit_quality", "recording_terms", "peak_bands"],
     "interpretation": ["interpretable", "with_verdicts", "findings", "groups_to_show"],
+    "score_parts": ["spectrum_parts", "source_table", "residual_effects"],
     "group_tables": ["effect_to_check", "rows_of_effect", "group_spectra_table"],
     "covariates": ["choose_covariates"],
     "measured_fits": ["ensure_measured", "refit"],

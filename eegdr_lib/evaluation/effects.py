@@ -57,6 +57,11 @@ class _Design(NamedTuple):
         return len(set(self.people)) - n_columns
 
 
+def is_control_class(name: str) -> bool:
+    """Whether a class is named like the one that others are compared with, such as "healthy"."""
+    return bool(_BASELINE.fullmatch(name))
+
+
 def contrasts(task: Task, labels: pd.Series) -> dict[str, pd.Series]:
     """Each contrast's name, and the label as a number for each of the task's `labels`.
 
@@ -65,7 +70,7 @@ def contrasts(task: Task, labels: pd.Series) -> dict[str, pd.Series]:
     """
     if not task.classes:
         return {f"per unit of {task.name}": labels.astype(float)}
-    classes = sorted(task.classes, key=lambda name: not _BASELINE.fullmatch(name))
+    classes = sorted(task.classes, key=lambda name: not is_control_class(name))
     pairs = list(combinations(classes, 2))
     if len(classes) > ALL_PAIRS_UP_TO:
         pairs = [(classes[0], other) for other in classes[1:]]
@@ -196,7 +201,7 @@ def _effects(design: _Design, names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(names, name="quantity"))
 
 
-def _holm_without_nan(p_values: pd.Series) -> pd.Series:
+def holm_without_nan(p_values: pd.Series) -> pd.Series:
     """Tests that could not be made do not count, and stay NaN."""
     tested = p_values.dropna()
     return pd.Series(holm(tested.to_numpy(float)), tested.index).reindex(p_values.index)
@@ -264,8 +269,8 @@ def group_effects(
         for contrast, label in contrasts(task, labels).items()
     ]
     result = pd.concat(tables, ignore_index=True)
-    result["p_corrected"] = _holm_without_nan(result["p_deciding"])
-    significant_unadjusted = _holm_without_nan(result["p_value"]) < LEVEL
+    result["p_corrected"] = holm_without_nan(result["p_deciding"])
+    significant_unadjusted = holm_without_nan(result["p_value"]) < LEVEL
     smaller = result["effect_adjusted"] / result["effect"] < SHRUNK
     lost = (result["kind"] == "brain") & (result["p_corrected"] >= LEVEL)
     result["shrinks"] = significant_unadjusted & (smaller | lost)

@@ -131,6 +131,10 @@ class Linear:
             losses += np.sum(unit_losses[:, 0] * weights[:, None, held_out], axis=2)
         return losses.argmin(axis=1)
 
+    def penalty(self, y: np.ndarray, n_classes: int) -> float:
+        """The one that `predict` takes for these labels of the training rows."""
+        return float(PENALTIES[self._best_penalties(y[None, self.first_rows], n_classes)[0]])
+
     def project(self, new: np.ndarray) -> np.ndarray:
         return self.whole.project(np.clip(new, -CLIP_SD, CLIP_SD))
 

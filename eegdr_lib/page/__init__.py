@@ -3,6 +3,8 @@
 import lazy_loader
 
 _PUBLIC = {
+    "across_chapters": ["show_replication", "show_transfer", "show_adapted", "show_site_scores",
+                        "show_pooled", "show_refusals", "show_conclusions"],
     "contest": ["show_contest"],
     "display": ["begin", "say", "warn", "show_cohort", "show_confounds",
                 "show_findings", "show_scores", "show_sliders", "show_table", "show_verdicts",

@@ -6,6 +6,7 @@ _PUBLIC = {
     "basic": ["curves", "spectra", "scatter", "traces", "matrices", "topomaps", "histograms"],
     "fits": ["example_fits", "measured_fits", "parameter_sweeps", "parameters_by_label",
              "scalp_maps", "scatter_pairs", "training_curves"],
+    "forests": ["replication_forest", "transfer_scores", "pooled_forest"],
     "groups": ["effects", "effect_maps", "stability_space", "time_course"],
     "benchmark": ["dots", "leaderboard", "quality_dots", "variance_profiles", "similarity_matrices",
                 "verdict"],

@@ -17,6 +17,9 @@ _PUBLIC = {
     "remembering": ["remembered"],
     "robustness": ["robustness_table"],
     "verdicts": ["verdict_table"],
+    "replication": ["replication_table"],
+    "transfer": ["transfer_table", "adapted_transfer_table", "transfer_example", "site_scores"],
+    "pooled": ["pooled_table"],
     "common_ground": ["make_common_ground", "sites_of"],
 }  # fmt: skip
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs=_PUBLIC)

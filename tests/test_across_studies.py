@@ -1,0 +1,195 @@
+"""The chapters `replication`, `transfer` and `pooled`, on simulated sites."""
+
+import html
+from dataclasses import replace
+
+import matplotlib.pyplot as plt
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from pooled_error_rates import BAND, DELAY_SD, FILTERS, simulated_spectra
+from sites import simulated_comparison
+from things_to_try import as_options, suggestions
+from without_kernel import run_here
+
+from eegdr_lib import Study, page, plots, results
+from eegdr_lib.page.across_studies import headlines, refusal_statements
+from eegdr_lib.results import shared_tasks
+from eegdr_lib.results.site_latents import site_latents
+from eegdr_lib.results.transfer import route_predictions
+
+pytestmark = pytest.mark.xdist_group("across studies")
+CHAPTERS = ["replication", "transfer", "pooled"]
+METHODS = ["ctm_map_avg", "pca_avg"]
+QUICK = {"simulated_epochs": 30}
+
+
+def two_groups(rng, site, patients, controls, **change):
+    psd = np.r_[
+        simulated_spectra(rng, patients, site, **change), simulated_spectra(rng, controls, site)
+    ]
+    group = ["patient"] * patients + ["control"] * controls
+    return psd, pd.DataFrame({"subject": [f"s{n}" for n in range(len(psd))], "group": group})
+
+
+def comparison(folder, sites, methods=METHODS):
+    psd_by_site = {name: psd for name, (psd, _) in sites.items()}
+    labels_by_site = {name: labels for name, (_, labels) in sites.items()}
+    return simulated_comparison(folder / "both", psd_by_site, BAND, labels_by_site, methods)
+
+
+@pytest.fixture(scope="module")
+def delayed(tmp_path_factory):
+    """Patients have a longer delay, and only `north` has ages. Two of its people are in `south`."""
+    rng = np.random.default_rng(0)
+    sites = {
+        "north": two_groups(rng, 0, 14, 14, delay=2.5 * DELAY_SD),
+        "south": two_groups(rng, 1, 20, 10, delay=2.5 * DELAY_SD),
+    }
+    sites["north"][1]["age"] = rng.uniform(50, 80, 28).round()
+    sites["south"][0][:2] = sites["north"][0][:2]
+    return comparison(tmp_path_factory.mktemp("delayed"), sites)
+
+
+def test_a_planted_delay_replicates_across_amplifiers(delayed):
+    table = results.replication_table(delayed, **QUICK)
+    fixed = "task contrast quantity study effect standardised ci_low ci_high p_value p_corrected"
+    assert list(table)[:13] == [*fixed.split(), "people", "heterogeneity", "verdict"]
+    assert not table.duplicated(["task", "contrast", "quantity", "study"]).any()
+    assert {"peak_hz", "slope", "theta_alpha"} < set(table["quantity"])
+    delay = table[table["quantity"] == "t0"].set_index("study")
+    assert delay.at["pooled", "verdict"] == "replicates"
+    assert 0 < delay.at["pooled", "ci_low"] < 2.5 * DELAY_SD < delay.at["pooled", "ci_high"]
+    assert list(delay["people"]) == [28, 28, 56]  # the copies count once
+    assert list(delay["covariates"][:2]) == ["age", ""]
+    north = smf.ols("t0 ~ group + age", delayed.table("ctm_map_avg")[:28]).fit()
+    assert delay.at["north", "effect"] == pytest.approx(north.params["group[T.patient]"])
+
+
+def test_a_planted_filter_is_no_brain_finding(tmp_path):
+    rng = np.random.default_rng(1)
+    change = {"extra_filter": FILTERS["low-pass"]}
+    sites = {"a": two_groups(rng, 0, 15, 15, **change), "b": two_groups(rng, 1, 15, 15, **change)}
+    table = results.replication_table(comparison(tmp_path, sites), **QUICK)
+    replicated = table[table["verdict"] == "replicates"]
+    assert set(replicated["kind"]) == {"measurement"} and "corner" in set(replicated["quantity"])
+
+
+def test_nothing_of_the_target_reaches_training(delayed):
+    labels, sites = delayed.labels, results.sites_of(delayed)
+    numbers, south = shared_tasks.site_numbers(sites), sites["south"].rows
+    pca = site_latents(delayed, ["pca_avg"], 8)["pca_avg"]
+
+    def predictions(labels, latents):
+        routes = shared_tasks.routes_of(labels, sites, "group")
+        to_south = [route for route in routes if route.target == "south"]
+        encode = latents.encoder()
+        return np.array([route_predictions(labels, numbers, route, encode) for route in to_south])
+
+    def with_labels_reversed(rows):
+        changed = labels.copy()
+        changed.loc[rows, "group"] = labels["group"].to_numpy()[rows[::-1]]
+        return changed
+
+    before = predictions(labels, pca)
+    assert np.array_equal(before, predictions(with_labels_reversed(south), pca))
+    assert not np.allclose(before, predictions(with_labels_reversed(sites["north"].rows), pca))
+    tilted = pca.values.copy()
+    tilted[south[:-1]] *= BAND  # all of the target but its last person
+    after = predictions(labels, replace(pca, values=tilted))
+    np.testing.assert_allclose(before[:, south[-1]], after[:, south[-1]])
+
+
+def test_the_chapters_run_with_all_that_they_suggest(delayed, tmp_path):
+    options = [word for chapter in CHAPTERS for word in as_options(chapter)]
+    options += ["-p", "simulated_epochs", 30, "--methods", ",".join(METHODS)]
+    run_here("compare", *delayed.settings.compared, "--out", tmp_path / "book", *options)
+    study = Study(tmp_path / "book")
+    replication, transfer, pooled = (
+        pd.read_csv(study.path / f"results/{name}.csv") for name in CHAPTERS
+    )
+    assert set(replication["method"]) == {suggestions("replication")["estimator"]}
+    assert replication["covariates"].isna().all()
+    assert set(pooled["baseline"]) == {"bandpower_avg"}
+    assert set(pooled["metric"].dropna()) == {"roc_auc", "r2"}
+
+    fixed = "task method source target metric value ci_low ci_high people"
+    assert list(transfer)[:9] == fixed.split()
+    keys = ["method", "source", "target", "metric"]
+    score = transfer.set_index(keys)
+    assert score.index.is_unique
+    assert score.at[("ctm_map_avg", "north", "south", "roc_auc"), "ci_low"] > 0.6
+    assert score.at[("constant", "north", "south", "balanced_accuracy"), "value"] == 0.5
+    people = transfer.groupby(["source", "target"])["people"].first()
+    assert (people["north", "south"], people["south", "south"]) == (28, 30)  # copies are not tested
+    for setting, method in [({"latent_size": 8}, "pca_avg"), ({"draws": 1}, "ctm_map_avg")]:
+        other = results.transfer_table(study, **suggestions("transfer") | setting).set_index(keys)
+        assert not np.allclose(other["ci_low"][method], score["ci_low"][method])
+
+    fixed = "setting method baseline study task difference ci_low ci_high people verdict"
+    assert list(pooled)[:10] == fixed.split()
+    assert list(pooled.query("study == 'pooled' and method == 'pca_avg'")["people"]) == [56, 54]
+    site_scores = pd.read_csv(study.path / "results/site_scores.csv").set_index(
+        ["method", "metric"]
+    )
+    assert (
+        site_scores.at[("pca_avg", "roc_auc"), "ci_low"] > 0.5 and site_scores["people"].max() == 24
+    )
+
+    text = html.unescape(" ".join(headlines(study)))
+    assert "the delay (t0) is" in text and "ms longer" in text and "tested on south" in text
+    chapter = nbformat.read(study.path / "notebooks/transfer.ipynb", 4)
+    assert "The library finds the same" in str(chapter.cells)
+
+
+def test_shared_classes_numbers_and_conditions(tmp_path):
+    """Each person is recorded twice. Site `c` lacks one class, and its people are far younger."""
+    rng, sites = np.random.default_rng(2), {}
+    for name, classes, youngest in [("a", "xyz", 60), ("b", "xyz", 60), ("c", "xy", 10)]:
+        people = pd.DataFrame({"subject": range(12), "age": youngest + rng.permutation(12)})
+        people["group"] = np.resize(list(classes), 12)
+        labels = pd.concat([people.assign(condition=state) for state in ("rest", "task")])
+        psd = np.r_[simulated_spectra(rng, 12, 0), simulated_spectra(rng, 12, 0, delay=0.03)]
+        sites[name] = psd, labels
+    study = comparison(tmp_path, sites, ["bandpower_avg"])
+
+    delay = results.replication_table(study, **QUICK).query("quantity == 't0'")
+    studies = delay.groupby("contrast")["study"].agg(" ".join)
+    assert (studies["y - x"], studies["z - x"]) == ("a b c pooled", "a b pooled")
+    paired = delay[delay["task"] == "condition"]
+    assert (
+        list(paired["model"][:3]) == ["paired"] * 3 and paired["verdict"].iloc[-1] == "replicates"
+    )
+
+    transfer = results.transfer_table(study, draws=1).query("method != 'constant'")
+    first = transfer.groupby(["task", "source", "target"]).first()
+    assert first.at[("group", "c", "a"), "classes"] == "x, y"
+    assert list(first.loc[("group", "others", "a"), ["classes", "people"]]) == ["x, y, z", 12]
+    assert first.at[("condition", "others", "c"), "level"] == "recording"
+    assert set(transfer.query("task == 'age'")["metric"]) == {"mae", "r2"}
+    assert "others" not in set(transfer.query("task == 'age'")["source"])
+    (refusal,) = refusal_statements(study)
+    assert refusal.lead == "Refused for age:" and "coincide" in refusal.text
+
+
+def test_without_a_shared_task_only_pooling_is_left(tmp_path):
+    rng = np.random.default_rng(3)
+    sites = {name: two_groups(rng, 0, 6, 6, delay=0.03) for name in "ab"}
+    sites["a"][1].rename(columns={"group": "sleepy"}, inplace=True)
+    for name, (_, labels) in sites.items():
+        labels["diagnosis"] = {"a": "ill", "b": "well"}[name]
+    study = comparison(tmp_path, sites, ["bandpower_avg"])
+    replication, transfer = results.replication_table(study), results.transfer_table(study)
+    assert replication.empty and transfer.empty and results.transfer_example(study) is None
+    pooled = results.pooled_table(study, draws=1)
+    assert list(pooled["task"]) == ["sleepy", "group", "all tasks"]
+    for name, table in zip(CHAPTERS, [replication, transfer, pooled]):
+        results.publish(study, name, table)
+    text = html.unescape(" ".join(headlines(study)))
+    assert "No two studies share a task" in text and "Within studies" in text
+    assert "Refused for diagnosis" in text
+    page.show_replication(replication), page.show_transfer(transfer)
+    assert plots.pooled_forest(pooled).axes and not plots.transfer_scores(transfer).axes
+    plt.close("all")

@@ -3,6 +3,7 @@
 # asked for. Chapters that share a `source` leave out the cells that are tagged only-<another chapter>.
 # A study that lacks the trait that a chapter `needs` leaves it out (study/traits.py has the traits).
 # Cells that are tagged needs-<trait> or without-<trait> are chosen in the same way.
+# The chapters that are marked `compares` make the book of `eegdr compare`, and no other.
 format: jb-book
 root: book/index
 parts:
@@ -38,6 +39,12 @@ parts:
       - {file: notebooks/phase_states, optional: true, after: []}
       - {file: notebooks/lfads, optional: true, after: []}
       - {file: notebooks/vqgan, optional: true, needs: usual-epochs, after: []}
+  - caption: Across studies
+    chapters:
+      - {file: notebooks/common_ground, compares: true}
+      - {file: notebooks/replication, compares: true, after: []}
+      - {file: notebooks/transfer, compares: true, after: []}
+      - {file: notebooks/pooled, compares: true, after: [transfer]}
   - caption: How to
     chapters:
       - file: book/tutorial

@@ -13,7 +13,7 @@ def simulated_comparison(
 ):
     """A comparison in `folder` that has its spectra, and no latents or chapters yet.
 
-    For each site, psd is linear power (row, freq) or (row, channel, freq), and labels is a table
+    For each site, psd is power in µV²/Hz (row, freq) or (row, channel, freq), and labels is a table
     with a row for each and the column `subject`. The sites become studies beside `folder`. The band
     is all of `freqs`, unless `ground` has another. It may also have `same`.
     """
@@ -21,7 +21,7 @@ def simulated_comparison(
     for name, psd in psd_by_site.items():
         path = folder.with_name(f"{folder.name}-sites") / name
         labels = pd.DataFrame(labels_by_site[name])
-        Study.from_spectra(path, psd, freqs, labels, channels, spectra_unit="linear")
+        Study.from_spectra(path, psd, freqs, labels, channels, "linear,uV^2/Hz")
         studies.append(str(path))
     Settings(compared=studies, methods=list(methods), location=str(folder)).save(folder)
     study = Study(folder)

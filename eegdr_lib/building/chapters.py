@@ -1,7 +1,8 @@
 """The chapters, as _toc.yml lists them, and where the book's sources are.
 
 `CHAPTERS` has each chapter's entry of _toc.yml by its name, in the order in which they run.
-`BENCHMARK` names those that run by default. The command imports this first, so it stays light.
+`OF_A_COMPARISON` and `OF_A_STUDY` divide them, and `BENCHMARK` names those of a study that run by
+default. The command imports this first, so it stays light.
 """
 
 from pathlib import Path
@@ -26,4 +27,6 @@ def _read_chapters() -> dict[str, dict]:
 
 
 CHAPTERS = _read_chapters()
-BENCHMARK = [name for name, page in CHAPTERS.items() if not page.get("optional")]
+OF_A_COMPARISON = [name for name, page in CHAPTERS.items() if page.get("compares")]
+OF_A_STUDY = [name for name in CHAPTERS if name not in OF_A_COMPARISON]
+BENCHMARK = [name for name in OF_A_STUDY if not CHAPTERS[name].get("optional")]

@@ -15,7 +15,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from eegdr_lib import __version__
-from eegdr_lib.building.chapters import CHAPTERS, SLOW_AND_UNUSED
+from eegdr_lib.building.chapters import OF_A_COMPARISON, OF_A_STUDY, SLOW_AND_UNUSED
 from eegdr_lib.core.context import GARBAGE_THRESHOLD
 from eegdr_lib.core.errors import InputError, RunFailed, require_choice
 
@@ -73,6 +73,18 @@ def _add_parameter_option(command: argparse.ArgumentParser) -> None:
     )  # fmt: skip
 
 
+def _add_running_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--force", type=_comma_separated, nargs="?", const=[], metavar="CHAPTERS",
+        help="recompute these chapters' results, stored or not; without names, all that run",
+    )  # fmt: skip
+    command.add_argument(
+        "--seed", type=_at_least(0), metavar="N", help="default: the study's, or 42"
+    )
+    command.add_argument("--jobs", type=_at_least(1), metavar="N", help="default: all cores")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="a Dask cluster to work on")
+
+
 def _add_run_options(run: argparse.ArgumentParser) -> None:
     run.add_argument("--data", metavar="PATH|eegmat", help="default: the study's, or simulated")
     _add_label_options(run)
@@ -81,19 +93,35 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     run.add_argument("--profile", choices=["quick", "full"], help="default: the study's, or quick")
     run.add_argument(
         "--chapters", type=_comma_separated, metavar="A,B|all",
-        help=f"default: the benchmark's. Any of: {', '.join(CHAPTERS)}",
-    )  # fmt: skip
-    run.add_argument(
-        "--force", type=_comma_separated, nargs="?", const=[], metavar="CHAPTERS",
-        help="recompute these chapters' results, stored or not; without names, all that run",
+        help=f"default: the benchmark's. Any of: {', '.join(OF_A_STUDY)}",
     )  # fmt: skip
     run.add_argument(
         "--methods", type=_comma_separated, metavar="A,B|all",
         help="added to the study's; default: all",
     )  # fmt: skip
-    run.add_argument("--seed", type=_at_least(0), metavar="N", help="default: the study's, or 42")
-    run.add_argument("--jobs", type=_at_least(1), metavar="N", help="default: all cores")
-    run.add_argument("--scheduler", metavar="ADDRESS", help="a Dask cluster to work on")
+    _add_running_options(run)
+
+
+def _add_compare_options(compare: argparse.ArgumentParser) -> None:
+    compare.add_argument(
+        "studies", nargs="+", type=Path, metavar="STUDY", help="folders that `eegdr run` made"
+    )
+    compare.add_argument("--by", metavar="LABEL", help="compare the sites of one study")
+    compare.add_argument("--out", type=Path, default=Path("comparison"), help="default: comparison")
+    compare.add_argument(
+        "--tasks", type=_comma_separated, metavar="A,B", help="default: every study's"
+    )
+    compare.add_argument(
+        "--methods", type=_comma_separated, metavar="A,B|all",
+        help="default: ctm_npe_avg, ctm_map_avg, pca_avg, bandpower_avg, specparam_avg",
+    )  # fmt: skip
+    _add_parameter_option(compare)
+    compare.add_argument(
+        "--chapters", type=_comma_separated, metavar="A,B",
+        help=f"default: all. Any of: {', '.join(OF_A_COMPARISON)}",
+    )  # fmt: skip
+    _add_running_options(compare)
+    compare.set_defaults(data=None, labels=None, profile=None)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -104,6 +132,9 @@ def _parser() -> argparse.ArgumentParser:
 
     run = commands.add_parser("run", help="run the chapters that are out of date, and render")
     _add_run_options(run)
+
+    compare = commands.add_parser("compare", help="make a book across studies, or across sites")
+    _add_compare_options(compare)
 
     inspect = commands.add_parser("inspect", help="show what is understood; cleans nothing")
     inspect.add_argument("path", help="a folder of recordings, or a file or folder of spectra")

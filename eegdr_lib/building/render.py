@@ -22,8 +22,11 @@ from eegdr_lib.store.pages import PageRecord
 from eegdr_lib.store.watching import note_made, watched
 from eegdr_lib.study import Study
 from eegdr_lib.study.preprocessing import sources_warning
+from eegdr_lib.study.settings import Settings
 
 _SIMULATED = "This book was built from a simulated cohort. It says nothing about real patients."
+_SIMULATED_AMONG = "Simulated data are among those compared. They say nothing about real patients."
+_OF_ONE_STUDY = ("book/recordings", "book/methods")  # computed pages that a comparison lacks
 # For each citation, pybtex would search all installed packages for its plugins again.
 _LAUNCH = f"""
 import functools, gc, importlib.metadata, sys
@@ -50,18 +53,21 @@ class StillToCome(NamedTuple):
         )
 
 
-def _contents(folder: Path) -> dict:
+def _contents(folder: Path, is_comparison: bool) -> dict:
     """The table of contents, of the chapters that are there and any notebooks of the user's."""
     toc = yaml.safe_load((SOURCES / "_toc.yml").read_text("utf-8"))
     users = [name for name in notebooks.chapters_in(folder) if name not in CHAPTERS]
     pages = [{"file": f"notebooks/{name}"} for name in users]
     toc["parts"].insert(-2, {"caption": "Your notebooks", "chapters": pages})  # before the manual
+
+    def is_there(file: str) -> bool:
+        if file.startswith("book/"):
+            return not (is_comparison and file in _OF_ONE_STUDY)
+        return (folder / f"{file}.ipynb").exists()
+
     for part in toc["parts"]:
-        part["chapters"] = [
-            {"file": page["file"]}
-            for page in part["chapters"]
-            if page["file"].startswith("book/") or (folder / f"{page['file']}.ipynb").exists()
-        ]
+        files = [page["file"] for page in part["chapters"]]
+        part["chapters"] = [{"file": file} for file in files if is_there(file)]
     return toc | {"root": "index", "parts": [part for part in toc["parts"] if part["chapters"]]}
 
 
@@ -80,24 +86,30 @@ def _write_computed_pages(study: Study, stale: dict[str, str], to_come: StillToC
     record = PageRecord(study, ".computed")
     if record.is_current(warnings, parameters):
         return
-    from eegdr_lib.building.summary import computed_pages  # loads Matplotlib
+    # These load Matplotlib.
+    from eegdr_lib.building.comparison_page import comparison_pages
+    from eegdr_lib.building.summary import computed_pages
 
+    make_pages = comparison_pages if study.settings.compared else computed_pages
     with watched(study.path) as usage:
-        for name, text in computed_pages(study, warnings).items():
+        for name, text in make_pages(study, warnings).items():
             write_bytes(study.path / f"book/_{name}.html", text.encode())
     record.save(warnings, parameters, usage)
 
 
 def _write_project(folder: Path) -> None:
     """Make the study a Jupyter Book project. A file that the user changed is left alone."""
+    is_comparison = bool(Settings.load(folder).compared)
     config = yaml.safe_load((SOURCES / "_config.yml").read_text("utf-8"))
     if store_attributes(folder / "epochs.zarr").get("simulated"):
-        config["html"]["announcement"] = _SIMULATED
+        config["html"]["announcement"] = _SIMULATED_AMONG if is_comparison else _SIMULATED
     sources = [file for file in (SOURCES / "book").rglob("[!.]*") if file.is_file()]
     files = {file.relative_to(SOURCES).as_posix(): file.read_bytes() for file in sources}
-    files["index.md"] = files.pop("book/index.md")  # at the top, html/index.html is no redirect
+    of_study, of_comparison = files.pop("book/index.md"), files.pop("book/comparison-index.md")
+    # At the top, so that html/index.html is no redirect.
+    files["index.md"] = of_comparison if is_comparison else of_study
     files["_config.yml"] = yaml.safe_dump(config, sort_keys=False).encode()
-    files["_toc.yml"] = yaml.safe_dump(_contents(folder), sort_keys=False).encode()
+    files["_toc.yml"] = yaml.safe_dump(_contents(folder, is_comparison), sort_keys=False).encode()
     written = read_json(folder / ".written.json", {})
     # Both the old and the new version are on record first, in case we are killed in between.
     for name, content in files.items():

@@ -1,4 +1,4 @@
-"""What the options of `eegdr run` ask for: the study's settings, chapters and their parameters."""
+"""What `eegdr run` or `compare` asks for: the study's settings, chapters and their parameters."""
 
 import os
 from argparse import Namespace
@@ -8,6 +8,7 @@ from pathlib import Path
 from nbformat import NotebookNode
 
 from eegdr_lib.building import chapters, notebooks
+from eegdr_lib.building.comparing import comparison_settings
 from eegdr_lib.core.errors import InputError, require_choice
 from eegdr_lib.core.progress import tell
 from eegdr_lib.methods.registry import BENCHMARK, METHODS
@@ -75,12 +76,6 @@ def _updated(settings: Settings, options: Namespace) -> Settings:
         settings.tasks = []
     if options.labels:
         settings.labels = _absolute(options.labels)
-    if options.tasks is not None:
-        settings.tasks = options.tasks
-    if options.profile:
-        settings.profile = options.profile
-    if options.seed is not None:
-        settings.seed = options.seed
     wanted = {*settings.methods, *(options.methods or _implied_methods(settings, options))}
     if "all" in wanted:
         wanted.update(BENCHMARK)
@@ -90,15 +85,18 @@ def _updated(settings: Settings, options: Namespace) -> Settings:
 
 def _chapter_names(options: Namespace, settings: Settings, folder: Path) -> list[str]:
     """In the book's order."""
-    known = list(dict.fromkeys([*chapters.CHAPTERS, *notebooks.chapters_in(folder)]))
+    of_book = chapters.OF_A_COMPARISON if settings.compared else chapters.OF_A_STUDY
+    users = [name for name in notebooks.chapters_in(folder) if name not in chapters.CHAPTERS]
+    known = [*of_book, *users]
     named = [*(options.chapters or []), *(options.force or [])]
     for name in named:
+        if name in chapters.OF_A_COMPARISON and not settings.compared:
+            raise InputError(f"The chapter {name} is about several studies. See `eegdr compare`.")
         require_choice("chapter", name, [*known, "all"])
     if not options.chapters or "all" in options.chapters:
         without_methods = _chapters_of(list(METHODS)) - _chapters_of(settings.methods)
-        named += (
-            set(chapters.CHAPTERS if options.chapters else chapters.BENCHMARK) - without_methods
-        )
+        takes_all = options.chapters or settings.compared
+        named += set(of_book if takes_all else chapters.BENCHMARK) - without_methods
     return [chapter for chapter in known if chapter in named]
 
 
@@ -138,5 +136,15 @@ def read_request(options: Namespace, folder: Path) -> tuple[Settings, dict[str, 
     if options.data and named and all(takes_own_data(folder, chapter) for chapter in named):
         options.parameters.setdefault("data", options.data)
         options.data = None
-    settings = _updated(_existing_settings(folder), options)
+    settings = _existing_settings(folder)
+    if options.command == "compare" or settings.compared:
+        settings = comparison_settings(settings, options, folder)
+    else:
+        settings = _updated(settings, options)
+    if options.tasks is not None:
+        settings.tasks = options.tasks
+    if options.profile:
+        settings.profile = options.profile
+    if options.seed is not None:
+        settings.seed = options.seed
     return settings, _chosen_chapters(options, settings, folder)

@@ -1,4 +1,7 @@
-"""`eegdr run`: check the input, give a first answer, run what is out of date, and render."""
+"""`eegdr run`: check the input, give a first answer, run what is out of date, and render.
+
+`eegdr compare` does the same for a comparison, which has other checks and no first answer.
+"""
 
 import os
 import sys
@@ -10,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from eegdr_lib.building import compiling, first_answer, notebooks, staleness
+from eegdr_lib.building.comparing import GROUND, check_comparison, parameters_to_renew_ground
 from eegdr_lib.building.estimate import estimate
 from eegdr_lib.building.first_answer import FIRST_ANSWER
 from eegdr_lib.building.lanes import Job, run_in_lanes
@@ -76,6 +80,20 @@ def _renewed_preprocessing(settings: Settings, folder: Path) -> dict[str, Chosen
             "`preprocessing` again, as you did then, or add it to --chapters."
         )
     return {}
+
+
+def _with_common_ground(
+    settings: Settings, folder: Path, chosen: dict[str, ChosenChapter]
+) -> dict[str, ChosenChapter]:
+    """A comparison's chapters, led by the one that makes its epochs if those are behind."""
+    if GROUND not in chosen:
+        parameters = parameters_to_renew_ground(settings, folder)
+        if parameters is None:
+            return chosen
+        notebook, is_edited = notebooks.current(folder, GROUND)
+        chosen = {GROUND: ChosenChapter(notebook, is_edited, parameters)} | chosen
+    check_comparison(settings, chosen[GROUND].parameters, chosen[GROUND].is_edited)
+    return chosen
 
 
 def _settle_device(folder: Path, requested: str | None) -> None:
@@ -209,7 +227,8 @@ class _Planner:
         tell(f"The first page can be read now, while the rest is made: {page}")
 
     def _estimate_once(self, study: Study) -> None:
-        if study.settings.profile == "full" and not self.has_estimated:
+        is_long = study.settings.profile == "full" and not study.settings.compared
+        if is_long and not self.has_estimated:
             self.has_estimated = True
             parameters = {chapter: chosen.parameters for chapter, chosen in self.chosen.items()}
             if sentence := estimate(study, self.cohort, parameters):
@@ -245,7 +264,9 @@ def run(options: Namespace) -> Path:
     """Returns the book's first page."""
     folder = options.out.expanduser().resolve()
     settings, chosen = read_request(options, folder)
-    if "preprocessing" not in chosen and (folder / "epochs.zarr").exists():
+    if settings.compared:
+        chosen = _with_common_ground(settings, folder, chosen)
+    elif "preprocessing" not in chosen and (folder / "epochs.zarr").exists():
         _require_same_cohort(settings, folder)
         if not all(takes_own_data(folder, chapter) for chapter in chosen):
             chosen = _renewed_preprocessing(settings, folder) | chosen
@@ -266,7 +287,8 @@ def run(options: Namespace) -> Path:
         _settle_device(folder, options.parameters.get("device"))
         unedited = {name for name, chapter in chosen.items() if not chapter.is_edited}
         order = list(chosen)
-        order.insert(1 if "preprocessing" in chosen else 0, FIRST_ANSWER)
+        if not settings.compared:
+            order.insert(1 if "preprocessing" in chosen else 0, FIRST_ANSWER)
         planner = _Planner(folder, chosen, cohort)
         run_in_lanes(
             folder,

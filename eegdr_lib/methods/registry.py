@@ -81,6 +81,7 @@ COMPANIONS = {
 DESCRIPTIVE = ("hopf", "pca", "psd_ae", "specparam")
 METHODS = BENCHMARK | COMPANIONS
 MEASURED = "ctm_map_avg"  # the fit whose parameters are compared between groups
+COMPARED_BY_DEFAULT = ("ctm_npe_avg", "ctm_map_avg", "pca_avg", "bandpower_avg", "specparam_avg")
 AGE_SEX = "age_sex"
 CONSTANT = "constant"
 CONTROLS = (AGE_SEX, CONSTANT)  # scored as methods are, without any EEG

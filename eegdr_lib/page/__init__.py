@@ -3,6 +3,7 @@
 import lazy_loader
 
 _PUBLIC = {
+    "ground_summary": ["show_common_ground"],
     "contest": ["show_contest"],
     "display": ["begin", "say", "warn", "show_cohort", "show_confounds",
                 "show_findings", "show_scores", "show_sliders", "show_table", "show_verdicts",

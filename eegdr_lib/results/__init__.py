@@ -17,6 +17,6 @@ _PUBLIC = {
     "remembering": ["remembered"],
     "robustness": ["robustness_table"],
     "verdicts": ["verdict_table"],
-    "common_ground": ["make_common_ground", "sites_of"],
+    "common_ground": ["make_common_ground", "sites_of", "source_epochs"],
 }  # fmt: skip
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs=_PUBLIC)

@@ -15,6 +15,7 @@ from eegdr_lib.store.installed import is_within
 from eegdr_lib.store.watching import Usage, unwatched, version_of
 
 Snapshot: TypeAlias = dict[str, str | None]  # None for a file that was looked for in vain
+_EPOCH_STORE = "epochs.zarr"
 _UNKNOWN = "it changed while it was in use"
 # What file browsers, Office and Python leave in a folder, by how its name starts.
 _CLUTTER = ".", "~$", "__pycache__", "Thumbs.db", "desktop.ini"
@@ -30,10 +31,14 @@ def _is_outside(name: str) -> bool:
     return _as_written(name).is_absolute()
 
 
+def _is_epoch_store(path: Path) -> bool:
+    return path.name == _EPOCH_STORE and (path.parent / SETTINGS_FILE).exists()
+
+
 def _name(path: str, study_folder: Path) -> str:
-    """A file in one of the study's zarr stores stands for the whole store."""
+    """A file in one of the study's zarr stores, or in another's epochs, stands for the store."""
     if not Path(path).is_relative_to(study_folder):
-        return path
+        return str(next(filter(_is_epoch_store, Path(path).parents), path))
     relative = PurePosixPath(Path(path).relative_to(study_folder).as_posix())
     stores = [part for part in (relative, *relative.parents) if part.suffix == ".zarr"]
     return str(stores[-1] if stores else relative)
@@ -51,7 +56,7 @@ def _is_housekeeping(name: str) -> bool:
 def _state(name: str, study_folder: Path, checksums: Checksums) -> str | None:
     path = study_folder / name
     try:
-        if name.endswith(".zarr") and not _is_outside(name):
+        if (name.endswith(".zarr") and not _is_outside(name)) or _is_epoch_store(path):
             return read_json(path / ".zattrs", {}).get("fingerprint")
         if path.is_dir():
             entries = [entry.name for entry in path.iterdir()]
@@ -92,8 +97,14 @@ def out_of_reach(snapshot: Snapshot) -> set[str]:
     return set() if any(map(os.path.exists, outside)) else outside
 
 
+def _shown(name: str) -> str:
+    path = _as_written(name)
+    is_of_another_study = path.name == _EPOCH_STORE and _is_outside(name)
+    return f"the study {path.parent.name}" if is_of_another_study else path.name
+
+
 def listed(names: list[str]) -> str:
     """For a message that may be published, and so shows no folder."""
-    shown = list(dict.fromkeys(_as_written(name).name for name in names))
+    shown = list(dict.fromkeys(map(_shown, names)))
     more = f" and {len(shown) - 3} more" if len(shown) > 3 else ""
     return ", ".join(shown[:3]) + more

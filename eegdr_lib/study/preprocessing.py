@@ -11,6 +11,7 @@ from eegdr_lib.store.keys import describe, may_be_equal
 from eegdr_lib.store.locking import locked
 from eegdr_lib.store.snapshots import listed
 from eegdr_lib.store.watching import unwatched
+from eegdr_lib.study.compared_studies import comparison_warning
 from eegdr_lib.study.folder import StudyFolder, channel_list, note_settings
 from eegdr_lib.study.published import write_result_table
 
@@ -32,6 +33,10 @@ def clean_cohort(
     from eegdr_lib.data.simulated import write_simulated_cohort
     from eegdr_lib.study.cohort_finding import holds_spectra, study_cohort
 
+    if study.settings.compared:
+        raise InputError(
+            f"{study.path} is a comparison. Its chapter common_ground makes its epochs."
+        )
     note_settings(study, "data", "labels", "tasks")
     with unwatched():
         if holds_spectra(study.settings):
@@ -78,6 +83,8 @@ def store_spectra(study: StudyFolder, options: "SpectraOptions") -> None:
 def sources_warning(study: StudyFolder) -> str:
     """A sentence if labels or recordings were edited since the epochs were made, or else ""."""
     with unwatched():
+        if study.settings.compared:
+            return comparison_warning(study.path, study.settings)
         changed = changed_sources(study.path)
     if not changed:
         return ""

@@ -19,6 +19,8 @@ class Settings:
     readouts: dict[str, dict[str, str]] = field(default_factory=dict)  # the user's: name, kind, key
     folds: dict = field(default_factory=dict)  # of the user's splitter: name, subjects, held_out
     location: str = ""  # where the study was when its notebooks were written
+    compared: list[str] = field(default_factory=list)  # in a comparison, its studies' folders
+    by: str = ""  # in a comparison of one study, the label that names its sites
 
     def save(self, folder: Path) -> None:
         write_json(folder / SETTINGS_FILE, {"format_version": FORMAT_VERSION, **asdict(self)})

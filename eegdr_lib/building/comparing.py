@@ -7,6 +7,7 @@ chapters are those that _toc.yml marks `compares`. `eegdr run` on it repeats the
 import os
 from argparse import Namespace
 from dataclasses import replace
+from inspect import signature
 from pathlib import Path
 
 from eegdr_lib.core.errors import InputError
@@ -82,7 +83,9 @@ def parameters_to_renew_ground(settings: Settings, folder: Path) -> dict[str, ob
     has_latents = (before.methods, before.seed) == (settings.methods, settings.seed)
     if has_latents and not ground_changes(folder, settings):
         return None
-    return {name: value for name, value in attributes["settings"].items() if value is not None}
+    defaults = {name: each.default for name, each in signature(match_sites).parameters.items()}
+    given = attributes["settings"]
+    return {name: value for name, value in given.items() if value != defaults[name]}
 
 
 def check_comparison(settings: Settings, parameters: dict[str, object], is_edited: bool) -> None:

@@ -99,11 +99,10 @@ show_replication(replication)
 show_conclusions(replication=replication)
 
 # %% [markdown]
-# A verdict is about these studies, and the pooled interval is for hospitals that differ about as
-# little as chance makes them seem to. Neither promises the effect at every hospital; the chapter
-# `pooled` says why. And a parameter is the model's account of a spectrum, not a measurement of
-# nerve fibres: whatever slows the alpha rhythm lengthens the fitted delay. `results/replication.csv`
-# has every row.
+# A verdict is about these studies, and does not promise the effect at every hospital. The pooled
+# interval allows for some variation between hospitals; the chapter `pooled` says how much. And a
+# parameter is the model's account of a spectrum, not a measurement of nerve fibres: whatever slows
+# the alpha rhythm lengthens the fitted delay. `results/replication.csv` has every row.
 #
 # ## Things to try
 #

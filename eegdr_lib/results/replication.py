@@ -49,7 +49,7 @@ _KNOWN_SHARE = 0.5  # of each class must have a covariate, for a study to adjust
 
 def _quantities_table(study: Study, estimator: str) -> pd.DataFrame:
     """`study.table` with the plain features. A label that has the name of one is renamed."""
-    table = study.table(estimator)
+    table = study.table(estimator, "epoch")  # a row for each spectrum, as in `study.labels`
     features = plain_features(study.epochs["psd"].values.mean(axis=1, dtype=float), study.freqs)
     column_by_label = table.attrs[LABEL_COLUMNS]
     renamed = name_label_columns(list(column_by_label.values()), list(features))

@@ -63,6 +63,7 @@ parts:
   - caption: Reference
     chapters:
       - file: book/reference/glossary
+      - file: book/reference/names
       - file: book/reference/install
       - file: book/reference/commands
       - file: book/reference/parameters

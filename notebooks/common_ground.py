@@ -104,19 +104,19 @@ plots.spectra({"": by_site}, freqs=study.freqs, unit=study.power_unit)
 #
 # Each method now reduces every spectrum to a few numbers. A model's parameters can be compared only
 # between studies whose spectra it can draw. R² is the share of a log spectrum's variance that the
-# fit explains, so noisier spectra have a lower one.
+# fit explains, so noisier spectra have a lower one. The table has each study's median.
 
 # %%
 latents = study.extract_all({name: {} for name in study.settings.methods if study.wants(name)})
 r2 = {
-    plots.method_title(name): [float(fit["r2"][site.rows].median()) for site in sites.values()]
+    name: [float(fit["r2"][site.rows].median()) for site in sites.values()]
     for name, fit in latents.items()
     if name.startswith(("ctm", "jr", "wong_wang", "hopf"))
 }
 
 # %% tags=["hide-input"]
 if r2:
-    show_table(pd.DataFrame(r2, index=list(sites)).T.rename_axis("median R²"), digits=2)
+    show_table(pd.DataFrame(r2, index=list(sites)).T.rename_axis("method"), digits=2)
 else:
     say("No brain model is among the methods of this comparison.")
 

@@ -7,7 +7,8 @@ from IPython.display import HTML, display
 
 from eegdr_lib.data.tasks import Task
 from eegdr_lib.methods.registry import METHODS
-from eegdr_lib.page.wording import sentence, table_html
+from eegdr_lib.page.table_markup import table_html
+from eegdr_lib.page.wording import sentence
 from eegdr_lib.plots.names import class_title, method_title
 from eegdr_lib.study import Study
 from eegdr_lib.study.sites import site_records, sites_of

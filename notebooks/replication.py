@@ -13,7 +13,7 @@
 
 # %% tags=["parameters"]
 study = "comparison"  # the comparison's folder
-estimator = "ctm_map_avg"  # the best fit; or "ctm_npe_avg", the mean of the posterior
+method = "ctm_map_avg"  # the estimator: the best fit, or "ctm_npe_avg", the mean of the posterior
 covariates = "age,sex"  # labels to adjust for, in each study that has them; None: no adjustment
 simulated_epochs = None  # to judge what may be interpreted; None: 500 if quick, 3000 if full
 
@@ -38,7 +38,7 @@ study = begin(study)
 # Someone who is in two studies counts only in the first.
 
 # %%
-replication = results.replication_table(study, estimator, covariates, simulated_epochs)
+replication = results.replication_table(study, method, covariates, simulated_epochs)
 results.publish(study, "replication", replication)
 
 # %% tags=["hide-input"]
@@ -106,7 +106,7 @@ show_conclusions(replication=replication)
 #
 # ## Things to try
 #
-# - Set `estimator = "ctm_npe_avg"`. The posterior mean is steadier than the best fit, but leans on
+# - Set `method = "ctm_npe_avg"`. The posterior mean is steadier than the best fit, but leans on
 #   what the model expects. Do the same parameters replicate?
 # - Set `covariates = None`. Does an effect grow when age and sex are no longer adjusted for?
 #

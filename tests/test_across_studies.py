@@ -110,7 +110,7 @@ def test_the_chapters_run_with_all_that_they_suggest(delayed, tmp_path):
     replication, transfer, pooled = (
         pd.read_csv(study.path / f"results/{name}.csv") for name in CHAPTERS
     )
-    assert set(replication["method"]) == {suggestions("replication")["estimator"]}
+    assert set(replication["method"]) == {suggestions("replication")["method"]}
     assert replication["covariates"].isna().all()
     assert set(pooled["baseline"]) == {"bandpower_avg"}
     assert set(pooled["metric"].dropna()) == {"roc_auc", "r2"}
@@ -139,7 +139,7 @@ def test_the_chapters_run_with_all_that_they_suggest(delayed, tmp_path):
     )
 
     text = html.unescape(" ".join(headlines(study)))
-    assert "the delay (t0) is" in text and "ms longer" in text and "tested on south" in text
+    assert "The delay between cortex and thalamus is" in text and "ms longer" in text and "tested on south" in text
     chapter = nbformat.read(study.path / "notebooks/transfer.ipynb", 4)
     assert "The library finds the same" in str(chapter.cells)
 
@@ -171,7 +171,7 @@ def test_shared_classes_numbers_and_conditions(tmp_path):
     assert set(transfer.query("task == 'age'")["metric"]) == {"mae", "r2"}
     assert "others" not in set(transfer.query("task == 'age'")["source"])
     (refusal,) = refusal_statements(study)
-    assert refusal.lead == "Refused for age:" and "coincide" in refusal.text
+    assert "Refused for age" in refusal and "coincide" in refusal
 
 
 def test_without_a_shared_task_only_pooling_is_left(tmp_path):

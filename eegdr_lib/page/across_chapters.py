@@ -9,8 +9,8 @@ from eegdr_lib.core.errors import require_choice
 from eegdr_lib.evaluation.replicating import POOLED, TOO_FEW
 from eegdr_lib.methods.registry import CONSTANT
 from eegdr_lib.page import across_studies
-from eegdr_lib.page.across_studies import TEMPLATE, in_spoken_unit, method_in_words
-from eegdr_lib.page.display import say, show_table, warn
+from eegdr_lib.page.across_studies import method_in_words
+from eegdr_lib.page.display import _show, say, show_table, warn
 from eegdr_lib.page.wording import in_words
 from eegdr_lib.plots.forests import pooled_forest, replication_forest, transfer_scores
 from eegdr_lib.plots.names import contrast_title, method_title
@@ -22,7 +22,7 @@ from eegdr_lib.study import Study
 _MAX_CONTRASTS = 8
 _TARGETS_PER_FIGURE = 4
 _SHOWN_METRICS = ["roc_auc", "balanced_accuracy", "r2"]
-_STATEMENTS: dict[str, Callable[[pd.DataFrame], list[across_studies.Statement]]] = {
+_STATEMENTS: dict[str, Callable[[pd.DataFrame], list[str]]] = {
     "replication": across_studies.replication_statements,
     "transfer": across_studies.transfer_statements,
     "site_scores": across_studies.site_statements,
@@ -53,7 +53,7 @@ def show_refusals(study: Study) -> None:
     study : Study
     """
     for statement in across_studies.refusal_statements(study):
-        warn(TEMPLATE, **statement._asdict())
+        _show(statement, "eegdr-warning")
 
 
 def _who_was_compared(rows: pd.DataFrame) -> str:
@@ -70,7 +70,11 @@ def _pooled_effects(rows: pd.DataFrame) -> pd.DataFrame:
     """Those that have a verdict other than "too few people", or that shrink."""
     pooled = rows[rows["study"] == POOLED]
     pooled = pooled[(pooled["verdict"] != TOO_FEW) | pooled["shrinks"]]
-    effects = [in_spoken_unit(row) for _, row in pooled.iterrows()]
+    in_seconds = pooled["unit"] == "s"
+    sizes = pooled[["effect", "ci_low", "ci_high"]].mul(
+        in_seconds.map({True: 1000, False: 1}), axis=0
+    )
+    effects = sizes.assign(unit=pooled["unit"].mask(in_seconds, "ms")).itertuples(index=False)
     columns = {
         "quantity": pooled["quantity"],
         "pooled effect (95% interval)": [
@@ -221,6 +225,6 @@ def show_conclusions(**tables: pd.DataFrame) -> None:
         require_choice("table", name, _STATEMENTS)
         statements += _STATEMENTS[name](table) if len(table) else []
     for statement in statements:
-        say(TEMPLATE, **statement._asdict())
+        _show(statement)
     if not statements:
         say("These studies give this chapter nothing to compare.")

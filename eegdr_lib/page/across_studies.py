@@ -1,10 +1,8 @@
 """Says in plain sentences what the tables of a comparison show.
 
-A statement is plain text with a lead, which is set in bold. The chapters end with their statements,
-and `headlines` picks a few for the comparison's first page.
+A statement is a paragraph of HTML. The chapters end with their statements, and
+`headlines` picks a few for the comparison's first page.
 """
-
-from typing import NamedTuple
 
 import pandas as pd
 
@@ -12,9 +10,10 @@ from eegdr_lib.data.tasks import COVARIATES
 from eegdr_lib.evaluation.effects import DISTORTING, LEVEL
 from eegdr_lib.evaluation.replicating import CONFLICTS, POOLED, REPLICATES
 from eegdr_lib.methods.registry import CONSTANT
+from eegdr_lib.page.finding_wording import changes_in_words, difference_sentence
 from eegdr_lib.page.wording import in_words, sentence
 from eegdr_lib.plots.names import contrast_title, method_title, quantity_title
-from eegdr_lib.results.interpretation import findings
+from eegdr_lib.results.interpretation import distinct_tasks, findings
 from eegdr_lib.results.leaderboard import MARGIN
 from eegdr_lib.results.shared_tasks import COINCIDE, OTHERS, refusals, shared_tasks
 from eegdr_lib.results.transfer import main_routes
@@ -22,10 +21,8 @@ from eegdr_lib.results.verdicts import BRAIN_MODELS
 from eegdr_lib.study import Study
 from eegdr_lib.study.published import published
 
-TEMPLATE = "**{lead}** {text}"
 _HEADLINE_CONTRASTS = 2
 _HEADLINE_ROUTES = 3
-_UNITS_IN_WORDS = {"s": (1000, "ms"), "1/s": (1, "per second")}
 _SETTINGS = {"within": "Within studies", "across": "Across studies"}
 _VERDICTS = {
     "better": "{method} scores better than {baseline}",
@@ -35,9 +32,8 @@ _VERDICTS = {
 }
 
 
-class Statement(NamedTuple):
-    lead: str
-    text: str
+def _statement(lead: str, text: str) -> str:
+    return sentence("**{lead}** {text}", lead=lead, text=text)
 
 
 def method_in_words(method: str) -> str:
@@ -47,52 +43,8 @@ def method_in_words(method: str) -> str:
     return f"{name} ({variant})" if variant else name
 
 
-def _named(quantity: str, kind: str) -> str:
-    return f"the {quantity_title(quantity)}" + (f" ({quantity})" if kind == "brain" else "")
-
-
-def _direction(quantity: str, effect: float) -> str:
-    words = {"t0": ("shorter", "longer"), "slope": ("flatter", "steeper")}
-    return words.get(quantity, ("lower", "higher"))[int(effect > 0)]
-
-
-def _changes(rows: pd.DataFrame) -> str:
-    changes = [
-        f"{_named(row.quantity, row.kind)} is {_direction(row.quantity, row.effect)}"
-        for row in rows.itertuples()
-    ]
-    return in_words(changes, "and")
-
-
 def _names(rows: pd.DataFrame) -> str:
-    return in_words(list(dict.fromkeys(map(_named, rows["quantity"], rows["kind"]))), "and")
-
-
-def in_spoken_unit(row: pd.Series) -> tuple[float, float, float, str]:
-    """A row's effect and the ends of its interval, with a delay in milliseconds; and the unit."""
-    scale, unit = _UNITS_IN_WORDS.get(row["unit"], (1, row["unit"]))
-    return scale * row["effect"], scale * row["ci_low"], scale * row["ci_high"], unit
-
-
-def _size_in_words(row: pd.Series) -> str:
-    effect, low, high, unit = in_spoken_unit(row)
-    low, high = (low, high) if effect > 0 else (-high, -low)
-    size = f"{abs(effect):.3g} {unit}".strip()
-    text = f"{_named(row['quantity'], row['kind'])} is {size} {_direction(row['quantity'], effect)}"
-    text += f" (95% interval {low:.2g} to {high:.2g}), and that replicates."
-    if low <= 0:
-        text += " Its size is too uncertain for that interval to exclude 0."
-    return text
-
-
-def _brain_text(pooled: pd.DataFrame) -> str:
-    replicated = findings(pooled[pooled["verdict"] == REPLICATES])
-    if replicated.empty:
-        return "no difference in the model's parameters is shown to replicate."
-    text = _size_in_words(replicated.iloc[0])
-    if len(replicated) > 1:
-        text += f" It also replicates that {_changes(replicated.iloc[1:])}."
-    return text
+    return in_words([f"the {quantity_title(name)}" for name in rows["quantity"].unique()], "and")
 
 
 def _cautions(rows: pd.DataFrame) -> list[str]:
@@ -114,21 +66,35 @@ def _cautions(rows: pd.DataFrame) -> list[str]:
     return cautions
 
 
-def replication_statements(replication: pd.DataFrame, in_full: bool = True) -> list[Statement]:
+def _contrast_statement(rows: pd.DataFrame, in_full: bool) -> str:
+    pooled = rows[rows["study"] == POOLED]
+    studies = in_words([name for name in rows["study"].unique() if name != POOLED], "and")
+    where = f"{studies} ({pooled['people'].max()} people)"
+    replicated = pooled[pooled["verdict"] == REPLICATES]
+    brain, plain = findings(replicated), replicated[replicated["kind"] == "spectrum"]
+    further = []
+    if len(brain) and brain["ci_low"].iloc[0] <= 0 <= brain["ci_high"].iloc[0]:
+        further.append("The studies agree on its direction, but its size is very uncertain.")
+    if len(brain) > 1:
+        further.append(f"So do these: {changes_in_words(brain.iloc[1:])}.")
+    if in_full and len(plain):
+        further.append(f"Without any model, these replicate: {changes_in_words(plain)}.")
+    elif in_full:
+        further.append("None of the spectrum's plain features is shown to replicate.")
+    rest = " ".join(further + _cautions(rows))
+    if len(brain):
+        ending = " That **replicates** in {where}. {rest}"
+        return difference_sentence(brain.iloc[0], ending, where=where, rest=rest)
+    lead = contrast_title(*pooled.iloc[0][["task", "contrast"]])
+    text = f"no difference in the model's parameters is shown to replicate in {where}. {rest}"
+    return _statement(f"{lead}:", text)
+
+
+def replication_statements(replication: pd.DataFrame, in_full: bool = True) -> list[str]:
     """One for each contrast. Only `in_full` are the plain features named."""
-    statements = []
-    for (task, contrast), rows in replication.groupby(["task", "contrast"], sort=False):
-        pooled = rows[rows["study"] == POOLED]
-        studies = in_words([name for name in rows["study"].unique() if name != POOLED], "and")
-        parts = [f"in {studies} ({pooled['people'].max()} people), {_brain_text(pooled)}"]
-        plain = pooled[(pooled["kind"] == "spectrum") & (pooled["verdict"] == REPLICATES)]
-        if in_full and len(plain):
-            parts.append(f"Without any model, it replicates that {_changes(plain)}.")
-        elif in_full:
-            parts.append("None of the spectrum's plain features is shown to replicate.")
-        lead = f"{contrast_title(task, contrast)}:"
-        statements.append(Statement(lead, " ".join(parts + _cautions(rows))))
-    return statements
+    distinct = replication[replication["task"].isin(list(distinct_tasks(replication)))]
+    contrasts = distinct.groupby(["task", "contrast"], sort=False)
+    return [_contrast_statement(rows, in_full) for _, rows in contrasts]
 
 
 def _featured_methods(methods: list[str]) -> list[str]:
@@ -163,7 +129,7 @@ def _route_text(rows: pd.DataFrame) -> str:
     return text
 
 
-def transfer_statements(transfer: pd.DataFrame) -> list[Statement]:
+def transfer_statements(transfer: pd.DataFrame) -> list[str]:
     """One for each task and target."""
     statements = []
     routes = main_routes(transfer).groupby(["task", "source", "target"], sort=False)
@@ -171,11 +137,11 @@ def transfer_statements(transfer: pd.DataFrame) -> list[Statement]:
         if (rows["method"] != CONSTANT).any():
             trained_on = "the other studies" if source == OTHERS else source
             lead = f"{task}, trained on {trained_on} and tested on {target}:"
-            statements.append(Statement(lead, _route_text(rows)))
+            statements.append(_statement(lead, _route_text(rows)))
     return statements
 
 
-def site_statements(site_scores: pd.DataFrame) -> list[Statement]:
+def site_statements(site_scores: pd.DataFrame) -> list[str]:
     scores = site_scores[(site_scores["metric"] == "roc_auc") & (site_scores["method"] != CONSTANT)]
     if scores.empty:
         return []
@@ -188,10 +154,10 @@ def site_statements(site_scores: pd.DataFrame) -> list[Statement]:
             f"{len(telling)} of {len(scores)} methods tell which study a person comes from, and so "
             f"carry the site as well as the brain. The AUC is: {', '.join(values)}."
         )
-    return [Statement("The studies themselves:", text)]
+    return [_statement("The studies themselves:", text)]
 
 
-def pooled_statements(pooled: pd.DataFrame) -> list[Statement]:
+def pooled_statements(pooled: pd.DataFrame) -> list[str]:
     """For the first method, one for each setting that has a pooled row."""
     statements = []
     first = pooled[pooled["method"].isin(pooled["method"].head(1))]
@@ -208,11 +174,11 @@ def pooled_statements(pooled: pd.DataFrame) -> list[Statement]:
                 f"{'more' if row.difference > 0 else 'less'} (a difference of {row.ci_low:+.2f} to "
                 f"{row.ci_high:+.2f}, with 95% confidence)."
             )
-            statements.append(Statement(f"{_SETTINGS[setting]},", text))
+            statements.append(_statement(f"{_SETTINGS[setting]},", text))
     return statements
 
 
-def refusal_statements(study: Study) -> list[Statement]:
+def refusal_statements(study: Study) -> list[str]:
     """What is not compared, and why."""
     statements = []
     for (task, reason), rows in refusals(study).groupby(["task", "reason"], sort=False):
@@ -229,13 +195,13 @@ def refusal_statements(study: Study) -> list[Statement]:
                 "site and label coincide, or nearly, so a difference between the groups cannot be "
                 "told from one between the sites. The studies are not pooled for it."
             )
-        statements.append(Statement(f"Refused for {task}:", text))
+        statements.append(_statement(f"Refused for {task}:", text))
     if not shared_tasks(study):
         text = (
             "So nothing can be replicated or transferred. If two studies call a task or class by "
             "different names, match them with -p same A=B."
         )
-        statements.insert(0, Statement("No two studies share a task.", text))
+        statements.insert(0, _statement("No two studies share a task.", text))
     return statements
 
 
@@ -246,7 +212,7 @@ def _of_main_tasks(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def headlines(study: Study) -> list[str]:
-    """A few sentences of HTML, from the tables that are published so far."""
+    """A few statements, from the tables that are published so far."""
     replication, transfer, pooled = (
         published(study, name) for name in ("replication", "transfer", "pooled")
     )
@@ -261,4 +227,4 @@ def headlines(study: Study) -> list[str]:
         statements += pooled_statements(pooled)
     if replication is not None or transfer is not None:
         statements += refusal_statements(study)
-    return [sentence(TEMPLATE, **statement._asdict()) for statement in statements]
+    return statements

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from eegdr_lib.core.errors import require_choice
 from eegdr_lib.data.label_columns import LABEL_COLUMNS, column_of_label, name_label_columns
 from eegdr_lib.data.tasks import Task, targets
 from eegdr_lib.evaluation.effects import group_effects
@@ -18,19 +17,19 @@ from eegdr_lib.methods.registry import MEASURED
 from eegdr_lib.models.measurement import TERMS
 from eegdr_lib.results.covariates import choose_covariates
 from eegdr_lib.results.interpretation import interpretable
+from eegdr_lib.results.measured_fits import ensure_measured
 from eegdr_lib.results.shared_tasks import (
     rows_counted_once,
     shared_tasks,
     supported_task,
     task_by_site,
 )
-from eegdr_lib.results.site_latents import extract_missing, extract_wanted
+from eegdr_lib.results.site_latents import extract_wanted
 from eegdr_lib.study import Study
 from eegdr_lib.study.dictionary import data_dictionary
 from eegdr_lib.study.sites import sites_of
 from eegdr_lib.study.stored_tables import stack
 
-ESTIMATORS = (MEASURED, "ctm_npe_avg")
 COLUMNS = [
     "task", "contrast", "quantity", "study", "effect", "standardised", "ci_low", "ci_high",
     "p_value", "p_corrected", "people", "heterogeneity", "verdict",
@@ -47,9 +46,9 @@ _KINDS = (
 _KNOWN_SHARE = 0.5  # of each class must have a covariate, for a study to adjust for it
 
 
-def _quantities_table(study: Study, estimator: str) -> pd.DataFrame:
+def _quantities_table(study: Study, method: str) -> pd.DataFrame:
     """`study.table` with the plain features. A label that has the name of one is renamed."""
-    table = study.table(estimator, "epoch")  # a row for each spectrum, as in `study.labels`
+    table = study.table(method, "epoch")  # a row for each spectrum, as in `study.labels`
     features = plain_features(study.epochs["psd"].values.mean(axis=1, dtype=float), study.freqs)
     column_by_label = table.attrs[LABEL_COLUMNS]
     renamed = name_label_columns(list(column_by_label.values()), list(features))
@@ -90,7 +89,7 @@ def _effects_by_study(
 
 def replication_table(
     study: Study,
-    estimator: str = MEASURED,
+    method: str = MEASURED,
     covariates: object = "age,sex",
     simulated_epochs: int | None = None,
 ) -> pd.DataFrame:
@@ -100,8 +99,8 @@ def replication_table(
     ----------
     study : Study
         One that `eegdr compare` made.
-    estimator : {"ctm_map_avg", "ctm_npe_avg"}
-        Whose parameters are compared.
+    method : {"ctm_map_avg", "ctm_npe_avg"}
+        The estimator whose parameters are compared.
     covariates : list of str, str or None
         Each study is adjusted for those of them that it has.
     simulated_epochs : int or None
@@ -112,10 +111,9 @@ def replication_table(
     DataFrame
         The rows of replication.csv. It is empty if no task is shared.
     """
-    require_choice("estimator", estimator, ESTIMATORS)
     extract_wanted(study)
-    extract_missing(study, [MEASURED, estimator])
-    table = _quantities_table(study, estimator)
+    ensure_measured(study, method)
+    table = _quantities_table(study, method)
     adjust_for = choose_covariates(table, covariates)
     tables = []
     for task in shared_tasks(study).values():
@@ -127,9 +125,9 @@ def replication_table(
 
     quantities = replication["quantity"]
     units = data_dictionary(table).set_index("column")["unit"].to_dict() | PLAIN_FEATURES
-    interpret = interpretable(study, simulated_epochs).to_dict()
+    interpret = interpretable(study, simulated_epochs, method=method).to_dict()
     return replication.assign(
-        method=estimator,
+        method=method,
         kind=quantities.map(_KINDS),
         unit=quantities.map(units),
         interpret=quantities.map(interpret | dict.fromkeys(PLAIN_FEATURES, "yes")),

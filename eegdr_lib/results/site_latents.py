@@ -62,7 +62,7 @@ class SiteLatents:
         return folding if is_quick else folding._replace(draws=1)
 
 
-def extract_missing(study: Study, names: Iterable[str]) -> None:
+def _extract_missing(study: Study, names: Iterable[str]) -> None:
     """Latents that are of today's spectra stay, with the settings that they were given."""
     # The stores belong to the chapter `common_ground`. This page is noted only as their reader.
     with unwatched():
@@ -76,7 +76,7 @@ def extract_wanted(study: Study) -> list[str]:
     A published table is tied to the stored latents, so this must come before any is published.
     """
     methods = [name for name in BENCHMARK if study.wants(name)]
-    extract_missing(study, [name for name in methods if not make_method(name).learns])
+    _extract_missing(study, [name for name in methods if not make_method(name).learns])
     order = [*COMPARED_BY_DEFAULT, *methods]
     return sorted(methods, key=order.index)
 
@@ -88,16 +88,16 @@ def site_latents(study: Study, names: Iterable[str], latent_size: object) -> dic
     for name in names:
         require_choice("method", name, BENCHMARK)
         if make_method(name).learns:
-            size = whole_number("latent_size", latent_size, len(study.freqs))
+            size = _whole_number("latent_size", latent_size, len(study.freqs))
             learner = built_in_request(study, name, {"size": size}).method
             latents[name] = SiteLatents(study.epochs["psd"].values, subjects, learner)
         else:
-            extract_missing(study, [name])
+            _extract_missing(study, [name])
             latents[name] = SiteLatents(study.latents(name)["z"].values[0].astype(float), subjects)
     return latents
 
 
-def whole_number(name: str, value: object, highest: int) -> int:
+def _whole_number(name: str, value: object, highest: int) -> int:
     number = parse(value)
     require_range(name, number, 1, highest)
     return int(number)
@@ -107,7 +107,7 @@ def folding_of(study: Study, draws: object, permuted: bool) -> Folding:
     """The profile's folds and permutations."""
     return Folding(
         folds=study.by_profile(quick=3, full=5),
-        draws=whole_number("draws", draws, _MAX_DRAWS),
+        draws=_whole_number("draws", draws, _MAX_DRAWS),
         permutations=study.by_profile(quick=199, full=999) if permuted else 0,
         seed=study.seed,
     )

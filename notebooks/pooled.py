@@ -67,9 +67,9 @@ for _, rows in list(pooled.groupby(["method", "setting"], sort=False))[:1]:
         low = combined.mean_effect_re - multiples * combined.sd_eff_w_re
         high = combined.mean_effect_re + multiples * combined.sd_eff_w_re
 
-        assert abs(low["ours"] - rows["ci_low"].iloc[-1]) < 0.01 * errors.max()
         intervals = pd.DataFrame({"errors each way": multiples, "from": low, "to": high})
         page.show_table(intervals.round(2).rename_axis("interval"))
+        page.show_against_library("The low end of ours", low["ours"], rows["ci_low"].iloc[-1])
 
 # %% [markdown]
 # In simulations, ours keeps its promise as long as the true differences vary between hospitals by

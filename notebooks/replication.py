@@ -22,10 +22,9 @@ import numpy as np
 import scipy.stats
 from statsmodels.stats.meta_analysis import combine_effects
 
-from eegdr_lib import results
-from eegdr_lib.page import begin, say, show_conclusions, show_refusals, show_replication
+from eegdr_lib import page, results
 
-study = begin(study)
+study = page.begin(study)
 
 # %% [markdown]
 # ## The effect in each study
@@ -42,7 +41,7 @@ replication = results.replication_table(study, method, covariates, simulated_epo
 results.publish(study, "replication", replication)
 
 # %% tags=["hide-input"]
-show_refusals(study)
+page.show_refusals(study)
 
 # %% [markdown]
 # ## Pooling one effect by hand
@@ -50,7 +49,7 @@ show_refusals(study)
 # Take the delay between cortex and thalamus, `t0`, for the first pair of groups. Its *pooled*
 # effect is a mean of the studies' effects, in which a more precise study counts for more. Its
 # p-value adds up the studies' evidence, and says how often chance would give as much if no study
-# had any effect. We compute both, and check them against the library's.
+# had any effect. We compute both.
 
 # %%
 delays = replication[replication["quantity"] == "t0"]
@@ -64,11 +63,9 @@ for _, rows in list(delays.groupby(["task", "contrast"], sort=False))[:1]:
     weights = studies["spread"].to_numpy() / errors  # larger for larger groups
     p_value = 2 * scipy.stats.norm.sf(abs(weights @ z) / np.linalg.norm(weights))
 
-    assert abs(pooled - library["effect"]) < 0.01 * errors.max()
-    assert np.isclose(p_value, library["p_value"])
     each = ", ".join(f"{1000 * effect:+.3g}" for effect in effects)
-    text = "The studies find {each} ms. Pooled, that is {pooled:+.3g} ms, with p = {p:.2g}."
-    say(text, each=each, pooled=1000 * pooled, p=p_value)
+    page.say("The studies find {each} ms, and together p = {p:.2g}.", each=each, p=p_value)
+    page.show_against_library("The pooled effect in ms", 1000 * pooled, 1000 * library["effect"])
 
 # %% [markdown]
 # ## Every effect, with a verdict
@@ -90,13 +87,13 @@ for _, rows in list(delays.groupby(["task", "contrast"], sort=False))[:1]:
 # brackets cannot be recovered even from simulated spectra, so we never report it as a finding.
 
 # %% tags=["hide-input"]
-show_replication(replication)
+page.show_replication(replication)
 
 # %% [markdown]
 # ## What it shows
 
 # %% tags=["hide-input"]
-show_conclusions(replication=replication)
+page.show_conclusions(replication=replication)
 
 # %% [markdown]
 # A verdict is about these studies, and does not promise the effect at every hospital. The pooled

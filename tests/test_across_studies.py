@@ -140,8 +140,9 @@ def test_the_chapters_run_with_all_that_they_suggest(delayed, tmp_path):
 
     text = html.unescape(" ".join(headlines(study)))
     assert "The delay between cortex and thalamus is" in text and "ms longer" in text and "tested on south" in text
-    chapter = nbformat.read(study.path / "notebooks/transfer.ipynb", 4)
-    assert "The library finds the same" in str(chapter.cells)
+    for chapter in CHAPTERS:  # each works one case through by hand
+        shown = str(nbformat.read(study.path / f"notebooks/{chapter}.ipynb", 4).cells)
+        assert "the library gets the same" in shown
 
 
 def test_shared_classes_numbers_and_conditions(tmp_path):

@@ -132,8 +132,9 @@ class Linear:
         return losses.argmin(axis=1)
 
     def penalty(self, y: np.ndarray, n_classes: int) -> float:
-        """The one that `predict` takes for these labels of the training rows."""
-        return float(PENALTIES[self._best_penalties(y[None, self.first_rows], n_classes)[0]])
+        """The one of PENALTIES that `predict` uses for these labels of the training rows."""
+        (best,) = self._best_penalties(y[None, self.first_rows], n_classes)
+        return float(PENALTIES[best])
 
     def project(self, new: np.ndarray) -> np.ndarray:
         return self.whole.project(np.clip(new, -CLIP_SD, CLIP_SD))

@@ -36,7 +36,7 @@ BAND = FREQS[IN_BAND]
 MODEL = get_model("ctm")
 TYPICAL = np.array([5.4, -7, 5.6, -2.8, -0.6, 60, 250, 0.09])
 DELAY_SD = 0.008  # s, between people
-AMPLIFIERS = [filters(BAND, 70, 2, 0.3), 4 * filters(BAND, 35, 3, 1.0)]
+AMPLIFIERS = [filters(BAND, 70, 2, 0.3), 4 * filters(BAND, 30, 2, 1.5)]
 # What the patients' recordings may pass through as well. The model has no term for the last.
 FILTERS = {
     "low-pass": filters(BAND, 24, 3, 0.0),
@@ -106,10 +106,10 @@ def normal_sites(rng, planted, n_null, sizes=SIZES[:2]):
 def verdicts(rng):
     sizes = [(0.7, 0.7), (0.7, 1.0), (1.0, 1.0), (1.0, 0.0), (1.0, -1.0)]
     planted = {f"{first} and {second}": (first, second) for first, second in sizes}
-    rows = pd.concat([normal_sites(rng, planted, 15) for _ in range(150)])
+    rows = pd.concat([normal_sites(rng, planted, 15) for _ in range(100)])
     quantity = rows["quantity"].str.replace(r"null \d+", "no effect", regex=True)
     print(pd.crosstab(quantity.to_numpy(), rows["verdict"].to_numpy(), normalize="index").round(3))
-    three = pd.concat([normal_sites(rng, {}, 20, SIZES) for _ in range(50)])
+    three = pd.concat([normal_sites(rng, {}, 20, SIZES) for _ in range(25)])
     for name, null in {"two sites": rows[quantity == "no effect"], "three sites": three}.items():
         wrong, significant = excludes(null["ci_low"], null["ci_high"]), null["p_value"] < 0.05
         print(f"No effect, {name}: {wrong:.1%} of {len(null)} intervals exclude it,", end=" ")
@@ -135,7 +135,7 @@ def fitted(psd, estimator):
     return table
 
 
-def amplifiers(rng, people=250, cases=30):
+def amplifiers(rng, people=200, cases=20):
     """Fits are dear, so each case draws its people from a stock of fitted ones."""
     changes = {"nothing": {}, "delay": {"delay": DELAY_SD}}
     changes |= {name: {"extra_filter": curve} for name, curve in FILTERS.items()}
@@ -184,11 +184,11 @@ def transfer_errors(rng, patients, controls, auc, cases):
 
 def transfer(rng):
     cases = product(SIZES, [0.5, 0.85, 0.97, 0.995])
-    rows = {(*size, auc): transfer_errors(rng, *size, auc, 600) for size, auc in cases}
+    rows = {(*size, auc): transfer_errors(rng, *size, auc, 400) for size, auc in cases}
     print(pd.DataFrame(rows).T.rename_axis(["patients", "controls", "true AUC"]).round(3))
     y = np.repeat([1, 0], SIZES[1])
     everyone, tables = np.ones(len(y), bool), []
-    for seed in range(150):
+    for seed in range(80):
         encode = SiteLatents(rng.normal(size=(len(y), 8)), np.arange(len(y))).encoder()
         folding = Folding(folds=3, draws=10, permutations=199, seed=seed)
         tables.append(score_within(encode, y, np.arange(len(y)), everyone, 2, folding))
@@ -218,7 +218,7 @@ def equal_methods(rng, sizes, distance):
     )
 
 
-def differences(rng, cases=80):
+def differences(rng, cases=50):
     for n_sites, distance in [(2, 0.0), (2, 3.0), (3, 1.2)]:
         table = pd.concat([equal_methods(rng, SIZES[:n_sites], distance) for _ in range(cases)])
         table = table[table["task"] == "all tasks"]

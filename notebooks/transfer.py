@@ -54,10 +54,10 @@ if case:
 # %% [markdown]
 # ## Every method, in every direction
 #
-# Each study is tested after training on each other one, and on all the others together. Before
-# studies are joined for training, their differences among people of the same class are removed. If
-# one hospital has mostly patients, its amplifier would otherwise pass for the disease. Where site
-# and label nearly coincide that cannot be done, and we refuse to join them.
+# Each study is tested after training on each other one, and on all the others together. If one of
+# those has mostly patients, its amplifier could pass for the disease. So we measure how the studies
+# differ among people of the same class, and take that out of the difference between the classes.
+# Where site and label nearly coincide that cannot be done, and we refuse to join the studies.
 
 # %%
 transfer = results.transfer_table(study, latent_size, draws)

@@ -19,6 +19,7 @@ from eegdr_lib.page.across_studies import headlines, refusal_statements
 from eegdr_lib.results import shared_tasks
 from eegdr_lib.results.site_latents import site_latents
 from eegdr_lib.results.transfer import route_predictions
+from eegdr_lib.study.settings import Settings
 
 pytestmark = pytest.mark.xdist_group("across studies")
 CHAPTERS = ["replication", "transfer", "pooled"]
@@ -139,7 +140,11 @@ def test_the_chapters_run_with_all_that_they_suggest(delayed, tmp_path):
     )
 
     text = html.unescape(" ".join(headlines(study)))
-    assert "The delay between cortex and thalamus is" in text and "ms longer" in text and "tested on south" in text
+    assert (
+        "The delay between cortex and thalamus is" in text
+        and "ms longer" in text
+        and "tested on south" in text
+    )
     for chapter in CHAPTERS:  # each works one case through by hand
         shown = str(nbformat.read(study.path / f"notebooks/{chapter}.ipynb", 4).cells)
         assert "the library gets the same" in shown
@@ -177,20 +182,25 @@ def test_shared_classes_numbers_and_conditions(tmp_path):
 
 def test_without_a_shared_task_only_pooling_is_left(tmp_path):
     rng = np.random.default_rng(3)
-    sites = {name: two_groups(rng, 0, 6, 6, delay=0.03) for name in "ab"}
-    sites["a"][1].rename(columns={"group": "sleepy"}, inplace=True)
-    for name, (_, labels) in sites.items():
-        labels["diagnosis"] = {"a": "ill", "b": "well"}[name]
-    study = comparison(tmp_path, sites, ["bandpower_avg"])
+    psd, labels = two_groups(rng, 0, 12, 12)  # one site has the patients, and one the controls
+    labels["site"] = np.repeat(["a", "b"], 12)
+    labels["sleepy"] = ["yes", "no"] * 6 + [""] * 12
+    labels["smokes"] = [""] * 12 + ["yes", "no"] * 6
+    source = Study.from_spectra(tmp_path / "one", psd, BAND, labels, None, "linear,uV^2/Hz")
+    Settings(compared=[str(source.path)], by="site", methods=["bandpower_avg"]).save(
+        tmp_path / "by"
+    )
+    study = Study(tmp_path / "by")
+    results.make_common_ground(study)
     replication, transfer = results.replication_table(study), results.transfer_table(study)
     assert replication.empty and transfer.empty and results.transfer_example(study) is None
     pooled = results.pooled_table(study, draws=1)
-    assert list(pooled["task"]) == ["sleepy", "group", "all tasks"]
+    assert list(pooled["task"]) == ["sleepy", "smokes", "all tasks"]
     for name, table in zip(CHAPTERS, [replication, transfer, pooled]):
         results.publish(study, name, table)
     text = html.unescape(" ".join(headlines(study)))
     assert "No two studies share a task" in text and "Within studies" in text
-    assert "Refused for diagnosis" in text
+    assert "Refused for group" in text
     page.show_replication(replication), page.show_transfer(transfer)
     assert plots.pooled_forest(pooled).axes and not plots.transfer_scores(transfer).axes
     plt.close("all")

@@ -37,16 +37,16 @@ def _indicators(values: np.ndarray) -> np.ndarray:
     return (values[:, None] == np.unique(values)).astype(float)
 
 
-def _site_means(values: np.ndarray, sites: np.ndarray) -> np.ndarray:
-    """For each row, the mean of its site."""
-    return pd.DataFrame(values).groupby(sites).transform("mean").to_numpy().reshape(values.shape)
+def _group_means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """For each row, the mean of its group."""
+    return pd.DataFrame(values).groupby(groups).transform("mean").to_numpy().reshape(values.shape)
 
 
 def share_told_by_site(y: np.ndarray, sites: np.ndarray, has_classes: bool) -> float:
     """The share of a label's variance that lies between sites: 1 if the site tells the label."""
     label = _indicators(y) if has_classes else y[:, None].astype(float)
     variance = label.var(axis=0).sum()
-    return float(_site_means(label, sites).var(axis=0).sum() / variance) if variance else 0.0
+    return float(_group_means(label, sites).var(axis=0).sum() / variance) if variance else 0.0
 
 
 def site_and_label_coincide(y: np.ndarray, sites: np.ndarray, has_classes: bool) -> bool:
@@ -58,23 +58,22 @@ def site_and_label_coincide(y: np.ndarray, sites: np.ndarray, has_classes: bool)
     return share_told_by_site(y, sites, has_classes) > COINCIDING_SHARE
 
 
-def without_site_differences(training: Training) -> Training:
-    """With the sites moved onto each other, so that a site cannot stand in for the label.
+def without_site_as_proxy(training: Training) -> Training:
+    """Changed so that the label goes with the latents only as it does within sites.
 
-    A site's shift is estimated among people of the same class. For a number, both the latents and
-    the number lose their sites' means.
+    Each site's shift is estimated among people of the same class, and each class loses the mean
+    shift of its members. A number loses its sites' means. The sites still differ among themselves,
+    so the read-out learns to distrust the directions in which they do.
     """
     z, y, _, sites, n_classes = training
     if len(np.unique(sites)) == 1:
         return training
     if not n_classes:
-        return training._replace(
-            z=z - _site_means(z, sites) + z.mean(axis=0), y=y - _site_means(y, sites) + y.mean()
-        )
+        return training._replace(y=y - _group_means(y, sites) + y.mean())
     of_site = _indicators(sites)
     coefficients = np.linalg.lstsq(np.c_[of_site, _indicators(y)], z)[0]
     shifts = of_site @ coefficients[: of_site.shape[1]]
-    return training._replace(z=z - shifts + shifts.mean(axis=0))
+    return training._replace(z=z - _group_means(shifts, y) + shifts.mean(axis=0))
 
 
 def _log_odds(probabilities: np.ndarray) -> np.ndarray:
@@ -85,7 +84,7 @@ def _log_odds(probabilities: np.ndarray) -> np.ndarray:
 
 def predict_elsewhere(training: Training, new: np.ndarray) -> tuple[np.ndarray, float]:
     """Log odds (new, class) or values (new,) for the latents `new`; and the read-out's penalty."""
-    z, y, subjects, _, n_classes = without_site_differences(training)
+    z, y, subjects, _, n_classes = without_site_as_proxy(training)
     units = pd.MultiIndex.from_arrays([subjects, y]).factorize()[0]
     linear = Linear(standardise(z), units, subjects)
     (predicted,) = linear.predict(y[None], linear.project(standardise(new, z)), n_classes)

@@ -5,6 +5,7 @@ All data are simulated. The parts are:
 - intervals: the candidates for a pooled interval, on normal estimates with known errors;
 - verdicts: `replication` on normal quantities, in groups of unequal size;
 - amplifiers: `replication` on fitted spectra, with a planted delay or filter;
+- posterior: the same, with the posterior mean in place of the best fit;
 - transfer: the intervals of transfer.csv;
 - differences: the intervals of pooled.csv, for two methods that are equally good.
 """
@@ -49,31 +50,33 @@ def excludes(low, high, truth=0.0):
     return np.mean((np.asarray(low) > truth) | (np.asarray(high) < truth))
 
 
-def interval_errors(rng, n_studies, heterogeneity, cases):
-    """Errors differ up to twofold. `heterogeneity` is the true values' SD, in typical errors."""
-    errors = 2 ** rng.uniform(-0.5, 0.5, (cases, n_studies))
-    estimates = rng.normal(0, np.hypot(errors, heterogeneity))
-    pooled = pool_estimates(estimates, errors)
-    scatter = np.sum(pooled.weights * (estimates - pooled.estimate[:, None]) ** 2, axis=1)
-    hartung_knapp = scipy.stats.t.isf(0.025, n_studies - 1) * np.sqrt(scatter / (n_studies - 1))
+def candidates(pooled, truth=0.0):
+    """How often each kind of interval excludes `truth`."""
+    half_width = scipy.stats.t.isf(0.025, pooled.weights.shape[-1] - 1) * pooled.error_by_scatter
     return {
-        "usual": excludes(*pooled.interval(np.inf)),
-        "Hartung-Knapp": np.mean(np.abs(pooled.estimate) > hartung_knapp),
-        "modified": excludes(*pooled.interval(0)),
-        "ours": excludes(*pooled.interval()),
-        "with 5 more": excludes(*pooled.interval(5)),
+        "usual": excludes(*pooled.interval(np.inf), truth),
+        "Hartung-Knapp": excludes(
+            pooled.estimate - half_width, pooled.estimate + half_width, truth
+        ),
+        "modified": excludes(*pooled.interval(0), truth),
+        "replication.csv": excludes(*pooled.interval(), truth),
+        "pooled.csv": excludes(*pooled.cautious_interval(), truth),
     }
+
+
+def interval_errors(rng, n_studies, heterogeneity, cases):
+    """Errors differ up to fourfold. `heterogeneity` is the true values' SD, in typical errors."""
+    errors = 2 ** rng.uniform(-1, 1, (cases, n_studies))
+    return candidates(pool_estimates(rng.normal(0, np.hypot(errors, heterogeneity)), errors))
 
 
 def intervals(rng):
     cases = product([2, 3, 5, 10], [0, 1, 2, 5])
-    rows = {case: interval_errors(rng, *case, cases=40_000) for case in cases}
+    rows = {case: interval_errors(rng, *case, cases=20_000) for case in cases}
     print(pd.DataFrame(rows).T.rename_axis(["studies", "heterogeneity"]).round(3))
-    errors = np.tile([0.25, 0.31], (40_000, 1))  # of a standardised effect, in the first two sites
-    pooled = pool_estimates(rng.normal([0.7, 1.0], errors), errors)
-    for name, extra in {"usual": np.inf, "modified": 0}.items():
-        print(f"Effects of 0.7 and 1.0 SD, {name}: {excludes(*pooled.interval(extra)):.0%} found")
-    print(f"Effects of 0.7 and 1.0 SD, ours: {excludes(*pooled.interval()):.0%} found")
+    errors = np.tile([0.25, 0.31], (20_000, 1))  # of a standardised effect, in the first two sites
+    power = candidates(pool_estimates(rng.normal([0.7, 1.0], errors), errors))
+    print("How often each finds effects of 0.7 and 1.0 SD:", pd.Series(power).round(2).to_dict())
 
 
 def site_labels(patients, controls):
@@ -135,7 +138,7 @@ def fitted(psd, estimator):
     return table
 
 
-def amplifiers(rng, people=200, cases=20):
+def amplifiers(rng, people=200, cases=20, estimators=("map",)):
     """Fits are dear, so each case draws its people from a stock of fitted ones."""
     changes = {"nothing": {}, "delay": {"delay": DELAY_SD}}
     changes |= {name: {"extra_filter": curve} for name, curve in FILTERS.items()}
@@ -145,7 +148,7 @@ def amplifiers(rng, people=200, cases=20):
         for name, change in groups.items()
         for site in (0, 1)
     }
-    for estimator in ("map", "posterior"):
+    for estimator in estimators:
         stock = {key: fitted(psd, estimator) for key, psd in spectra.items()}
         kinds = {name: "measurement" if name in TERMS else "brain" for name in stock["delay", 0]}
         for name in changes:
@@ -228,9 +231,14 @@ def differences(rng, cases=50):
             print(f"{n_sites} sites, {distance} SD, {setting}, {kind}: {wrong:.1%} of {len(rows)}")
 
 
-PARTS = {part.__name__: part for part in (intervals, verdicts, amplifiers, transfer, differences)}
+def posterior(rng):
+    amplifiers(rng, estimators=["posterior"])
+
+
+PARTS = [intervals, verdicts, amplifiers, posterior, transfer, differences]
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        print(f"\n{part}")
-        PARTS[part](np.random.default_rng(0))
+    for part in PARTS:
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            print(f"\n{part.__name__}")
+            part(np.random.default_rng(0))

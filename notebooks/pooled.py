@@ -18,7 +18,6 @@ latent_size = 8  # of PCA and the spectral autoencoder
 draws = 10  # how often the folds are drawn, for the score within a study
 
 # %% tags=["hide-input"]
-import numpy as np
 import pandas as pd
 import scipy.stats
 from statsmodels.stats.meta_analysis import combine_effects
@@ -51,32 +50,33 @@ page.show_pooled(pooled)
 # ## How wide must the pooled interval be?
 #
 # The true difference may vary from one hospital to the next, and two or three studies hardly show
-# by how much. The usual interval ignores that doubt, and is too narrow. The cautious one of
-# {cite:t}`rover2015` allows for any variation, but with two studies it is too wide to say anything.
-# Ours lies between them. All three are the pooled difference plus or minus a multiple of its error,
-# which we now compute for the first setting.
+# by how much. The usual interval, of 1.96 errors each way, ignores that doubt and is too narrow.
+# The chapter `replication` widens it by Student's t, which is enough while the hospitals differ by
+# no more than one study's error. Unrelated tasks may differ by much more. So here we also take the
+# interval of Hartung and Knapp {cite:p}`rover2015`, which goes by the scatter between the studies,
+# and report the wider of the two. We compute them for the first setting.
 
 # %%
 for _, rows in list(pooled.groupby(["method", "setting"], sort=False))[:1]:
     studies = rows[rows["weight"] > 0]  # the one row of each study that enters the pool
-    if len(studies) > 1:
+    if (count := len(studies)) > 1:
         differences, errors = studies["difference"].to_numpy(), studies["error"].to_numpy()
-        combined = combine_effects(differences, errors**2, method_re="iterated")
-        freedom = {"usual": np.inf, "ours": len(studies) + 2, "cautious": len(studies) - 1}
-        multiples = pd.Series({name: scipy.stats.t.isf(0.025, df) for name, df in freedom.items()})
-        low = combined.mean_effect_re - multiples * combined.sd_eff_w_re
-        high = combined.mean_effect_re + multiples * combined.sd_eff_w_re
-
-        intervals = pd.DataFrame({"errors each way": multiples, "from": low, "to": high})
-        page.show_table(intervals.round(2).rename_axis("interval"))
-        page.show_against_library("The low end of ours", low["ours"], rows["ci_low"].iloc[-1])
+        fit = combine_effects(differences, errors**2, method_re="iterated")
+        half_widths = {
+            "usual": 1.96 * fit.sd_eff_w_re,
+            "for studies that are alike": scipy.stats.t.isf(0.025, count + 2) * fit.sd_eff_w_re,
+            "Hartung-Knapp": scipy.stats.t.isf(0.025, count - 1) * fit.sd_eff_w_re_hksj,
+        }
+        half_width = pd.Series(half_widths).rename_axis("interval")
+        low, high = fit.mean_effect_re - half_width, fit.mean_effect_re + half_width
+        page.show_table(pd.DataFrame({"from": low, "to": high}).round(2))
+        page.show_against_library("The lowest end", low.min(), rows["ci_low"].iloc[-1])
 
 # %% [markdown]
-# In simulations, ours keeps its promise as long as the true differences vary between hospitals by
-# no more than one study's error. If they vary much more, it too misses more often than 1 time in
-# 20; `results/pooled.csv` has the cautious interval for that case. Across studies, everyone is
-# tested once and also trains the read-outs that test the others, so the errors are enlarged before
-# they are pooled.
+# In simulations, the wider interval misses the truth at most about 1 time in 20, however much the
+# hospitals differ. The price is that two studies seldom settle the question; a third and a fourth
+# help a great deal. Across studies, everyone is tested once and also trains the read-outs that test
+# the others, so there the errors are enlarged before they are pooled.
 #
 # ## The other methods
 #

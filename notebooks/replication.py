@@ -79,8 +79,9 @@ for _, rows in list(delays.groupby(["task", "contrast"], sort=False))[:1]:
 #
 # The fit also has terms for the *measurement*: muscle, noise and the recorder's filters. If one of
 # them differs between the groups, in any study, an effect must also hold with those terms adjusted
-# for. One that then loses its significance, or a third of its size, gets a star and does not count
-# as replicated: it may be the recorder's.
+# for. One that then loses its significance, or a third of its size, is marked *may be the recorder*
+# and does not count as replicated. If the groups' filters differ in every study, adjusting is not
+# enough. Then only the delay and the alpha peak can replicate, since a filter hardly moves a peak.
 #
 # In the figures, dotted lines divide the model's parameters, the plain features and the
 # measurement. A line is a 95% interval, and the diamond is the pooled effect. A parameter in square

@@ -6,9 +6,9 @@ axis, so many sets of them can be pooled at once. statsmodels' `combine_effects`
 estimate and error, for one set at a time.
 
 A few studies hardly show their heterogeneity, so the usual interval, of 1.96 errors, is too narrow.
-The modified Hartung-Knapp interval takes Student's t with one degree of freedom fewer than there
-are studies. That holds for any heterogeneity, but for two studies it spans 12.7 errors each way.
-Ours adds `EXTRA_FREEDOM`. benchmarks/pooled_error_rates.py measures what each of them misses.
+`interval` takes Student's t instead, and holds while the true values vary by no more than one
+study's error. `cautious_interval` holds however much they vary, but for two studies it is often
+very wide. benchmarks/pooled_error_rates.py measures how often these and other candidates miss.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ import numpy as np
 import scipy.stats
 from numpy.typing import ArrayLike
 
-EXTRA_FREEDOM = 3
+EXTRA_FREEDOM = 3  # degrees, beyond those of the modified Hartung-Knapp interval
 _NORMAL_95 = scipy.stats.norm.isf(0.025)
 _NEWTON_STEPS = 60
 _TINY = 1e-300
@@ -26,15 +26,25 @@ _TINY = 1e-300
 class PooledEstimate(NamedTuple):
     estimate: np.ndarray
     error: np.ndarray
+    error_by_scatter: np.ndarray  # Hartung and Knapp's, from the studies' scatter alone
     weights: np.ndarray  # (..., study); they add up to 1
     heterogeneity: np.ndarray  # I²: the share of the studies' scatter that is beyond their errors
     p_heterogeneity: np.ndarray  # of Cochran's test that all true values are equal
 
     def interval(self, extra_freedom: float = EXTRA_FREEDOM) -> tuple[np.ndarray, np.ndarray]:
-        """The 95% interval. With 0 it is the modified Hartung-Knapp one."""
+        """A 95% interval for studies that are much alike."""
         freedom = self.weights.shape[-1] - 1 + extra_freedom
         half_width = scipy.stats.t.isf(0.025, freedom) * self.error
         return self.estimate - half_width, self.estimate + half_width
+
+    def cautious_interval(self) -> tuple[np.ndarray, np.ndarray]:
+        """Hartung and Knapp's 95% interval. Where studies agree by luck, that is far too narrow,
+        so it is never narrower than `interval`."""
+        half_width = scipy.stats.t.isf(0.025, self.weights.shape[-1] - 1) * self.error_by_scatter
+        low, high = self.interval()
+        return np.minimum(low, self.estimate - half_width), np.maximum(
+            high, self.estimate + half_width
+        )
 
 
 def error_of_interval(low: ArrayLike, high: ArrayLike) -> np.ndarray:
@@ -67,10 +77,12 @@ def pool_estimates(estimates: ArrayLike, errors: ArrayLike) -> PooledEstimate:
     precisions = 1 / (variances + _variance_between(values, variances))
     weights = precisions / precisions.sum(axis=-1, keepdims=True)
     cochran = np.sum(_squared_deviations(values, 1 / variances) / variances, axis=-1)
+    scatter = np.sum(weights * _squared_deviations(values, precisions), axis=-1)
     freedom = values.shape[-1] - 1
     return PooledEstimate(
         estimate=np.sum(weights * values, axis=-1),
         error=precisions.sum(axis=-1) ** -0.5,
+        error_by_scatter=np.sqrt(scatter / freedom),
         weights=weights,
         heterogeneity=1 - freedom / np.maximum(cochran, freedom),
         p_heterogeneity=scipy.stats.chi2.sf(cochran, freedom),

@@ -7,6 +7,10 @@ An effect "replicates" if that p-value survives correction, and if the other stu
 effect when any one is left out. It "conflicts" if the studies differ beyond chance, and one speaks
 against the rest. Otherwise there are "too few people". If a measurement term differs between the
 groups, in any study or pooled, the effect must also hold with those terms adjusted for.
+
+The fitted terms are noisy and know only some filters, so adjusting leaves part of a filter's
+effect. If a filter's difference itself replicates, only the timing of the rhythms can be trusted:
+a smooth filter changes the heights in a spectrum, and hardly where its peaks lie.
 """
 
 import numpy as np
@@ -18,6 +22,9 @@ from eegdr_lib.evaluation.pooling import combined_z, error_of_interval, pool_est
 
 POOLED = "pooled"  # in the column `study`
 REPLICATES, CONFLICTS, TOO_FEW = "replicates", "conflicts", "too few people"
+MAY_BE_RECORDER = "may be the recorder"  # in the column `caution`
+FILTER_TERMS = ("corner", "order", "slow")
+_TIMING = ("t0", "peak_hz")
 _SHOWN_Z = scipy.stats.norm.isf(LEVEL)  # one-sided, since the pooled effect sets the direction
 _KEYS = ["contrast", "quantity"]
 
@@ -53,7 +60,7 @@ def _pooled_row(studies: pd.DataFrame) -> dict[str, object]:
     )
     pooled = pool_estimates(effect, studies["error"])
     ci_low, ci_high = pooled.interval()
-    cautious_low, cautious_high = pooled.interval(extra_freedom=0)
+    cautious_low, cautious_high = pooled.cautious_interval()
     spread = pooled.weights @ studies["spread"]
     direction = np.sign(pooled.estimate)
     common_effect = np.average(effect, weights=studies["error"] ** -2)
@@ -78,6 +85,7 @@ def _pooled_row(studies: pd.DataFrame) -> dict[str, object]:
         "p_adjusted": _two_sided(combined_z(z_adjusted, z_weight)),
         "holds": _holds_without_any_one(z, z_weight, direction),
         "holds_adjusted": _holds_without_any_one(z_adjusted, z_weight, direction),
+        "is_paired": (studies["model"] == "paired").all(),
         "has_dissent": dissents.any(),
         "has_opposites": (low > 0).any() and (high < 0).any(),
     }
@@ -101,7 +109,8 @@ def _corrected(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(p_corrected=p_corrected, shrinks=shrinks)
 
 
-def _verdicts(pooled: pd.DataFrame) -> np.ndarray:
+def _verdicts(pooled: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The columns `verdict` and `caution`."""
     holds, holds_adjusted, has_dissent, has_opposites = (
         pooled[["holds", "holds_adjusted", "has_dissent", "has_opposites"]].to_numpy(bool).T
     )
@@ -112,7 +121,14 @@ def _verdicts(pooled: pd.DataFrame) -> np.ndarray:
     is_in_doubt = pooled["measurement_differs"] & (pooled["kind"] != "measurement")
     is_not_the_measurement = ~is_in_doubt | (holds_adjusted & ~pooled["shrinks"])
     replicates = (pooled["p_corrected"] < LEVEL) & holds & is_not_the_measurement
-    return np.select([conflicts, replicates], [CONFLICTS, REPLICATES], TOO_FEW)
+
+    # People who are compared with themselves keep their recorder.
+    is_filter = pooled["quantity"].isin(FILTER_TERMS) & ~pooled["is_paired"].astype(bool)
+    filter_replicates = (is_filter & replicates).groupby(pooled["contrast"]).transform("any")
+    is_height = (pooled["kind"] != "measurement") & ~pooled["quantity"].isin(_TIMING)
+    may_be_filter = replicates & filter_replicates & is_height
+    verdicts = np.select([conflicts, replicates & ~may_be_filter], [CONFLICTS, REPLICATES], TOO_FEW)
+    return verdicts, np.where(pooled["shrinks"] | may_be_filter, MAY_BE_RECORDER, "")
 
 
 def pool_effects(effects: pd.DataFrame) -> pd.DataFrame:
@@ -128,7 +144,7 @@ def pool_effects(effects: pd.DataFrame) -> pd.DataFrame:
     table = pd.concat([effects, pd.DataFrame(pooled_rows)], ignore_index=True)
     table = _corrected(table.assign(measurement_differs=_measurement_differs(table)))
     is_pooled = table.index >= len(effects)
-    table["verdict"] = ""
-    table.loc[is_pooled, "verdict"] = _verdicts(table[is_pooled])
+    table[["verdict", "caution"]] = ""
+    table.loc[is_pooled, ["verdict", "caution"]] = np.column_stack(_verdicts(table[is_pooled]))
     order = table.groupby(_KEYS, sort=False).ngroup().argsort(kind="stable")
     return table.iloc[order].reset_index(drop=True)

@@ -67,9 +67,9 @@ def _who_was_compared(rows: pd.DataFrame) -> str:
 
 
 def _pooled_effects(rows: pd.DataFrame) -> pd.DataFrame:
-    """Those that have a verdict other than "too few people", or that shrink."""
+    """Those that have a verdict other than "too few people"."""
     pooled = rows[rows["study"] == POOLED]
-    pooled = pooled[(pooled["verdict"] != TOO_FEW) | pooled["shrinks"]]
+    pooled = pooled[pooled["verdict"] != TOO_FEW]
     in_seconds = pooled["unit"] == "s"
     sizes = pooled[["effect", "ci_low", "ci_high"]].mul(
         in_seconds.map({True: 1000, False: 1}), axis=0

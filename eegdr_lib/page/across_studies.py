@@ -8,7 +8,7 @@ import pandas as pd
 
 from eegdr_lib.data.tasks import COVARIATES
 from eegdr_lib.evaluation.effects import DISTORTING, LEVEL
-from eegdr_lib.evaluation.replicating import CONFLICTS, POOLED, REPLICATES
+from eegdr_lib.evaluation.replicating import CONFLICTS, MAY_BE_RECORDER, POOLED, REPLICATES
 from eegdr_lib.methods.registry import CONSTANT
 from eegdr_lib.page.finding_wording import changes_in_words, difference_sentence
 from eegdr_lib.page.wording import in_words, sentence
@@ -61,8 +61,8 @@ def _cautions(rows: pd.DataFrame) -> list[str]:
             f"The measurement differs too ({_names(differing)}, {where}), so an effect had to "
             "hold with it adjusted for."
         )
-    if len(shrinking := pooled[pooled["shrinks"].astype(bool)]):
-        cautions.append(f"That may explain the difference in {_names(shrinking)}.")
+    if len(doubtful := pooled[pooled["caution"] == MAY_BE_RECORDER]):
+        cautions.append(f"That may explain the difference in {_names(doubtful)}.")
     return cautions
 
 

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from eegdr_lib.evaluation.plain_features import PLAIN_FEATURES
-from eegdr_lib.evaluation.replicating import CONFLICTS, POOLED, REPLICATES
+from eegdr_lib.evaluation.replicating import CONFLICTS, MAY_BE_RECORDER, POOLED, REPLICATES
 from eegdr_lib.methods.registry import CONSTANT
 from eegdr_lib.plots.names import contrast_title, method_title, quantity_title
 from eegdr_lib.plots.style import DATA, FIT, MUTED, Canvas, legend_label, short
@@ -89,7 +89,8 @@ def _draw_effects(axis: Axes, rows: pd.DataFrame, marks: dict[str, dict]) -> Non
         name += f" ({row.quantity})" if row.kind == "brain" else ""
         names.append(f"[{name}]" if row.kind == "brain" and row.interpret == "no" else name)
     _name_rows(axis, names)
-    notes = pooled["verdict"].mask(pooled["shrinks"].astype(bool), pooled["verdict"] + " *")
+    has_caution = (pooled["caution"] == MAY_BE_RECORDER) & (pooled["verdict"] != CONFLICTS)
+    notes = pooled["verdict"].mask(has_caution, MAY_BE_RECORDER)
     _note_rows(axis, list(notes), list(pooled["verdict"].isin([REPLICATES, CONFLICTS])))
 
 

@@ -2,7 +2,8 @@
 
 In the setting "within", each study is cross-validated on each of its tasks, shared or not. In
 "across", it is tested on its shared tasks after training on all the others. A study's tasks are
-about the same people, so they are averaged, and each study enters the pool once.
+about the same people, so they are averaged, and each study enters the pool once. Unrelated
+tasks may favour different methods, so the pooled interval is the cautious one.
 """
 
 from typing import NamedTuple
@@ -43,7 +44,7 @@ COLUMNS = [
     "setting", "method", "baseline", "study", "task", "difference", "ci_low", "ci_high", "people",
     "verdict",
     "metric", "score", "baseline_score", "chance", "error", "weight", "heterogeneity",
-    "cautious_low", "cautious_high",
+    "narrow_low", "narrow_high",
 ]  # fmt: skip
 _METRICS = ("balanced_accuracy", "roc_auc")  # for classes; a number has R²
 
@@ -138,8 +139,8 @@ def _pooled_difference(studies: list[dict], setting: str) -> dict[str, object]:
         "study": POOLED,
         "task": ALL_TASKS,
         "difference": float(pooled.estimate),
-        **dict(zip(["ci_low", "ci_high"], pooled.interval())),
-        **dict(zip(["cautious_low", "cautious_high"], pooled.interval(extra_freedom=0))),
+        **dict(zip(["ci_low", "ci_high"], pooled.cautious_interval())),
+        **dict(zip(["narrow_low", "narrow_high"], pooled.interval())),
         "people": table["people"].sum(),
         "error": pooled.error,
         "heterogeneity": float(pooled.heterogeneity),

@@ -35,7 +35,7 @@ COLUMNS = [
     "p_value", "p_corrected", "people", "heterogeneity", "verdict",
     "method", "kind", "unit", "interpret", "spread", "p_heterogeneity", "cautious_low",
     "cautious_high", "effect_adjusted", "p_adjusted", "measurement_differs", "shrinks", "model",
-    "covariates",
+    "covariates", "caution",
 ]  # fmt: skip
 _BRAIN = ["t0", "alpha", "X", "Y", "Z", "beta", "G_ee", "G_ei", "G_ese", "G_esre", "G_srs"]
 _KINDS = (

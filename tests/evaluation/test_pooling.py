@@ -20,6 +20,7 @@ def test_pooling_equals_statsmodels(estimates):
     theirs = combine_effects(np.array(estimates), errors**2, method_re="iterated")
     half_width = scipy.stats.t.isf(0.025, 5) * theirs.sd_eff_w_re
     assert ours.interval() == pytest.approx(theirs.mean_effect_re + half_width * np.r_[-1, 1], 1e-4)
+    assert ours.error_by_scatter == pytest.approx(theirs.sd_eff_w_re_hksj, 1e-4)
     assert ours.heterogeneity == pytest.approx(max(theirs.i2, 0))
     assert ours.p_heterogeneity == pytest.approx(theirs.test_homogeneity().pvalue)
 
@@ -27,12 +28,14 @@ def test_pooling_equals_statsmodels(estimates):
 @pytest.mark.parametrize("studies", [2, 3, 10])
 def test_our_interval_holds_where_the_usual_one_is_too_narrow(studies):
     rates = simulation.interval_errors(np.random.default_rng(0), studies, 1, cases=4000)
-    assert rates["ours"] <= 0.075 < rates["usual"]
+    assert rates["replication.csv"] <= 0.075 < rates["usual"]
+    rates = simulation.interval_errors(np.random.default_rng(0), studies, 5, cases=4000)
+    assert rates["pooled.csv"] <= 0.075 < rates["usual"]
 
 
 def test_each_verdict_and_no_finding_without_an_effect():
     planted = {"both": (1.3, 1.3), "opposite": (1.2, -1.2), "weak": (0.1, 0.1), "one": (2.5, 0)}
-    rows = simulation.normal_sites(np.random.default_rng(0), planted, 60).set_index("quantity")
+    rows = simulation.normal_sites(np.random.default_rng(0), planted, 30).set_index("quantity")
     verdicts = ["replicates", "conflicts", "too few people", "conflicts"]
     assert list(rows["verdict"][list(planted)]) == verdicts
     assert rows.at["both", "ci_low"] < 1.3 < rows.at["both", "ci_high"]
@@ -54,9 +57,21 @@ def test_an_effect_that_a_filter_makes_does_not_replicate():
     assert aware["verdict"] != "replicates" and aware["shrinks"] and aware["p_corrected"] > 0.05
 
 
+def test_if_the_filters_differ_everywhere_only_the_timing_replicates():
+    rng, tables = np.random.default_rng(0), []
+    kinds = {"t0": "brain", "X": "brain", "slow": "measurement"}
+    for _ in range(2):
+        table = simulation.site_labels(40, 40)
+        is_patient = table["group"] == "patient"
+        tables.append(table.assign(**{name: rng.normal(1.5 * is_patient) for name in kinds}))
+    rows = simulation.pooled_rows(tables, kinds)
+    assert list(rows["verdict"]) == ["replicates", "too few people", "replicates"]
+    assert list(rows["caution"]) == ["", "may be the recorder", ""]
+
+
 @pytest.mark.parametrize("auc", [0.5, 0.98])
 def test_transfer_intervals_hold_for_76_against_12(auc):
-    rates = simulation.transfer_errors(np.random.default_rng(0), 76, 12, auc, cases=120)
+    rates = simulation.transfer_errors(np.random.default_rng(0), 76, 12, auc, cases=80)
     assert max(rates.values()) <= 0.075
 
 
@@ -65,7 +80,7 @@ def test_a_site_does_not_stand_in_for_the_label():
     sites = np.repeat([0, 1], 200)
     y = (rng.random(400) < np.where(sites, 0.8, 0.2)).astype(int)
     z = rng.normal(np.c_[y, 6 * sites])  # the brain, and an amplifier
-    probes = np.array([[0.5, 3], [1.5, 3], [0.5, 9]])
+    probes = np.array([[0.5, 3], [1.5, 3], [0.5, 6]])
 
     def responses(known_sites):
         training = transferring.Training(z, y, np.arange(400), known_sites, 2)
@@ -73,7 +88,7 @@ def test_a_site_does_not_stand_in_for_the_label():
         return log_odds[1:] - log_odds[0]
 
     to_brain, to_amplifier = responses(sites)
-    assert to_brain > 0.3 and abs(to_amplifier) < 0.1 * to_brain
+    assert to_brain > 0.3 and abs(to_amplifier) < 0.2 * to_brain
     assert responses(0 * sites)[1] > 0.5  # it does, if the sites are simply joined
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from eegdr_lib import plots
-from eegdr_lib.building.summary import figure_html, warning_box
+from eegdr_lib.building.summary import _panel as panel_html, figure_html, warning_box
 from eegdr_lib.page.across_studies import headlines
 from eegdr_lib.page.ground_summary import given_up_html, sites_html
 from eegdr_lib.page.wording import sentence
@@ -39,15 +39,12 @@ def _sections(study: Study) -> list[str]:
         text = f"Simulated data: {', '.join(simulated)}. What rests on them is not about patients."
         parts.append(warning_box(text))
     answers = headlines(study) or [sentence("The chapters that compare them have not run yet.")]
-    return [
-        *parts,
-        sites_html(study),
-        sentence("### What holds"),
-        *answers,
-        *_figures(study),
-        sentence("### What was given up to compare them"),
-        given_up_html(study),
+    panels = [
+        panel_html("Who was compared", [sites_html(study)], "eegdr-wide"),
+        panel_html("What holds", answers, "eegdr-wide"),
+        panel_html("What was given up", [given_up_html(study)], "eegdr-wide eegdr-doubts"),
     ]
+    return [*parts, f'<div class="eegdr-answer">{"".join(panels)}</div>', *_figures(study)]
 
 
 def comparison_pages(study: Study, warnings: Sequence[str] = ()) -> dict[str, str]:

@@ -17,7 +17,6 @@ draws = 10  # how often the folds are drawn, for the score within a study
 controls = None  # the classes of the controls; None: those named like "control" or "healthy"
 
 # %% tags=["hide-input"]
-import numpy as np
 import pandas as pd
 from sklearn.linear_model import Ridge
 from sklearn.metrics import r2_score, roc_auc_score
@@ -48,16 +47,9 @@ if case:
     scorer = roc_auc_score if case.task.classes else r2_score
     score = scorer(tested["truth"], tested["predicted"].round(9))
 
-    assert np.isclose(score, case.score, atol=1e-3)
-    page.say(
-        "From {source} to {target}, the latents of “{method}” predict {task} with a score of "
-        "{score:.2f}. The library finds the same.",
-        source=case.source,
-        target=case.target,
-        method=plots.method_title(case.method),
-        task=case.task.name,
-        score=score,
-    )
+    method = plots.method_title(case.method)
+    what = f"For {case.task.name}, from {case.source} to {case.target}, the score of “{method}”"
+    page.show_against_library(what, score, case.score)
 
 # %% [markdown]
 # ## Every method, in every direction

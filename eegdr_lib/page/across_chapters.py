@@ -70,6 +70,7 @@ def _pooled_effects(rows: pd.DataFrame) -> pd.DataFrame:
     """Those that have a verdict other than "too few people"."""
     pooled = rows[rows["study"] == POOLED]
     pooled = pooled[pooled["verdict"] != TOO_FEW]
+    pooled = pooled[(pooled["kind"] != "brain") | (pooled["interpret"] != "no")]
     in_seconds = pooled["unit"] == "s"
     sizes = pooled[["effect", "ci_low", "ci_high"]].mul(
         in_seconds.map({True: 1000, False: 1}), axis=0

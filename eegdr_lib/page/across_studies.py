@@ -8,7 +8,7 @@ import pandas as pd
 
 from eegdr_lib.data.tasks import COVARIATES
 from eegdr_lib.evaluation.effects import DISTORTING, LEVEL
-from eegdr_lib.evaluation.replicating import CONFLICTS, MAY_BE_RECORDER, POOLED, REPLICATES
+from eegdr_lib.evaluation.replicating import CONFLICTS, MAY_BE_RECORDER, POOLED, REPLICATES, TOO_FEW
 from eegdr_lib.methods.registry import CONSTANT
 from eegdr_lib.page.finding_wording import changes_in_words, difference_sentence
 from eegdr_lib.page.wording import in_words, sentence
@@ -76,7 +76,12 @@ def _contrast_statement(rows: pd.DataFrame, in_full: bool) -> str:
     if len(brain) and brain["ci_low"].iloc[0] <= 0 <= brain["ci_high"].iloc[0]:
         further.append("The studies agree on its direction, but its size is very uncertain.")
     if len(brain) > 1:
-        further.append(f"So do these: {changes_in_words(brain.iloc[1:])}.")
+        further.append(f"These replicate too: {changes_in_words(brain.iloc[1:])}.")
+    if len(unconfirmed := findings(pooled[pooled["verdict"] == TOO_FEW].query("caution == ''"))):
+        further.append(
+            "Found when the studies are pooled, but resting on one of them: "
+            f"{changes_in_words(unconfirmed)}."
+        )
     if in_full and len(plain):
         further.append(f"Without any model, these replicate: {changes_in_words(plain)}.")
     elif in_full:
@@ -136,7 +141,7 @@ def transfer_statements(transfer: pd.DataFrame) -> list[str]:
     for (task, source, target), rows in routes:
         if (rows["method"] != CONSTANT).any():
             trained_on = "the other studies" if source == OTHERS else source
-            lead = f"{task}, trained on {trained_on} and tested on {target}:"
+            lead = f"Task {task}, trained on {trained_on} and tested on {target}:"
             statements.append(_statement(lead, _route_text(rows)))
     return statements
 
@@ -149,10 +154,12 @@ def site_statements(site_scores: pd.DataFrame) -> list[str]:
     if telling.empty:
         text = "no method clearly tells which study a person comes from."
     else:
-        values = [f"{method_in_words(row.method)} {row.value:.2f}" for row in telling.itertuples()]
+        values = [
+            f"{row.value:.2f} for {method_in_words(row.method)}" for row in telling.itertuples()
+        ]
         text = (
-            f"{len(telling)} of {len(scores)} methods tell which study a person comes from, and so "
-            f"carry the site as well as the brain. The AUC is: {', '.join(values)}."
+            f"the latents of {len(telling)} of the {len(scores)} methods clearly tell which study "
+            f"a person comes from. The AUC is {in_words(values, 'and')}."
         )
     return [_statement("The studies themselves:", text)]
 

@@ -199,7 +199,9 @@ def transfer_scores(transfer: pd.DataFrame, fig: Canvas = None) -> Figure:
                 marks["from one other study"] = _ONE_SOURCE
             _name_rows(axis, [""] * len(methods))
         _name_rows(pair[0], [short(method_title(method), 40) for method in methods])
-        title = pair[0].set_title(f"{short(task, 18)}, tested on {short(target, 22)}", loc="left")
+        title = pair[0].set_title(
+            f"Task {short(task, 14)}, tested on {short(target, 18)}", loc="left"
+        )
         title.set_fontweight("bold")
     _legend(figure, marks)
     return figure
@@ -254,7 +256,8 @@ def pooled_forest(pooled: pd.DataFrame, by_method: bool = False, fig: Canvas = N
         _draw_differences(
             axis, rows, list(map(method_title, rows["method"])) if by_method else names
         )
-        axis.set_title(_SETTINGS[setting])
+        axis.set_title(_SETTINGS[setting], fontweight="bold")
+        axis.locator_params(axis="x", nbins=5)
         if axis is not axes[0, 0]:
             axis.sharex(axes[0, 0])
     low, high = shown["ci_low"].min(), shown["ci_high"].max()

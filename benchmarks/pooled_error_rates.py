@@ -73,7 +73,7 @@ def interval_errors(rng, n_studies, heterogeneity, cases):
 def intervals(rng):
     cases = product([2, 3, 5, 10], [0, 1, 2, 5])
     rows = {case: interval_errors(rng, *case, cases=20_000) for case in cases}
-    print(pd.DataFrame(rows).T.rename_axis(["studies", "heterogeneity"]).round(3))
+    print(pd.DataFrame(rows).T.rename_axis(["studies", "heterogeneity"]).round(3).to_string())
     errors = np.tile([0.25, 0.31], (20_000, 1))  # of a standardised effect, in the first two sites
     power = candidates(pool_estimates(rng.normal([0.7, 1.0], errors), errors))
     print("How often each finds effects of 0.7 and 1.0 SD:", pd.Series(power).round(2).to_dict())

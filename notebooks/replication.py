@@ -41,7 +41,7 @@ replication = results.replication_table(study, method, covariates, simulated_epo
 results.publish(study, "replication", replication)
 
 # %% tags=["hide-input"]
-page.show_refusals(study)
+page.show_refusals(study, of_training=False)
 
 # %% [markdown]
 # ## Pooling one effect by hand

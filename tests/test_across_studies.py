@@ -125,9 +125,11 @@ def test_the_chapters_run_with_all_that_they_suggest(delayed, tmp_path):
     assert score.at[("constant", "north", "south", "balanced_accuracy"), "value"] == 0.5
     people = transfer.groupby(["source", "target"])["people"].first()
     assert (people["north", "south"], people["south", "south"]) == (28, 30)  # copies are not tested
-    for setting, method in [({"latent_size": 8}, "pca_avg"), ({"draws": 1}, "ctm_map_avg")]:
-        other = results.transfer_table(study, **suggestions("transfer") | setting).set_index(keys)
-        assert not np.allclose(other["ci_low"][method], score["ci_low"][method])
+    suggested = results.transfer_table(study, **suggestions("transfer"))
+    np.testing.assert_allclose(suggested["ci_low"], transfer["ci_low"], 1e-6)
+    other = results.transfer_table(study, latent_size=8, draws=1).set_index(keys)["ci_low"]
+    for row in [("pca_avg", "north", "south"), ("ctm_map_avg", "north", "north")]:
+        assert not np.allclose(other.sort_index()[row], score["ci_low"].sort_index()[row])
 
     fixed = "setting method baseline study task difference ci_low ci_high people verdict"
     assert list(pooled)[:10] == fixed.split()

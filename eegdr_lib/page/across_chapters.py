@@ -45,14 +45,16 @@ def _pivoted(rows: pd.DataFrame, index: list[str], headings: pd.Series) -> pd.Da
     return table.rename_axis(columns=None)
 
 
-def show_refusals(study: Study) -> None:
+def show_refusals(study: Study, of_training: bool = True) -> None:
     """Say which tasks of a comparison cannot be compared, and why.
 
     Parameters
     ----------
     study : Study
+    of_training : bool
+        Whether to say too which studies are not joined to train a read-out.
     """
-    for statement in across_studies.refusal_statements(study):
+    for statement in across_studies.refusal_statements(study, of_training):
         _show(statement, "eegdr-warning")
 
 

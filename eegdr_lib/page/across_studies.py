@@ -79,7 +79,7 @@ def _contrast_statement(rows: pd.DataFrame, in_full: bool) -> str:
         further.append(f"These replicate too: {changes_in_words(brain.iloc[1:])}.")
     if len(unconfirmed := findings(pooled[pooled["verdict"] == TOO_FEW].query("caution == ''"))):
         further.append(
-            "Found when the studies are pooled, but resting on one of them: "
+            "Found when the studies are pooled, but not confirmed without the strongest one: "
             f"{changes_in_words(unconfirmed)}."
         )
     if in_full and len(plain):
@@ -90,9 +90,9 @@ def _contrast_statement(rows: pd.DataFrame, in_full: bool) -> str:
     if len(brain):
         ending = " That **replicates** in {where}. {rest}"
         return difference_sentence(brain.iloc[0], ending, where=where, rest=rest)
-    lead = contrast_title(*pooled.iloc[0][["task", "contrast"]])
+    task, contrast = pooled.iloc[0][["task", "contrast"]]
     text = f"no difference in the model's parameters is shown to replicate in {where}. {rest}"
-    return _statement(f"{lead}:", text)
+    return _statement(f"Task {task}, {contrast_title(task, contrast)}:", text)
 
 
 def replication_statements(replication: pd.DataFrame, in_full: bool = True) -> list[str]:
@@ -128,7 +128,8 @@ def _route_text(rows: pd.DataFrame) -> str:
         listed = in_words([f"{accuracies[method]:.2f}" for method in featured], "against")
         text += f" At the trained threshold, the balanced accuracy is {listed}."
     best = scores["value"][methods].idxmax()
-    if round(scores.at[best, "value"], 2) > round(scores["value"][featured].max(), 2):
+    to_beat = max(scores["value"][[*featured, CONSTANT]].max(), 0)
+    if round(scores.at[best, "value"], 2) > round(to_beat, 2):
         highest = f"{scores.at[best, 'value']:.2f}, for {method_in_words(best)}"
         text += f" Of all methods, {name} is highest at {highest}."
     return text
@@ -185,10 +186,13 @@ def pooled_statements(pooled: pd.DataFrame) -> list[str]:
     return statements
 
 
-def refusal_statements(study: Study) -> list[str]:
-    """What is not compared, and why."""
+def refusal_statements(study: Study, of_training: bool = True) -> list[str]:
+    """What is not compared, and why. `of_training` includes what only a transfer is refused."""
+    refused = refusals(study)
+    if not of_training:
+        refused = refused[refused["target"] == ""]
     statements = []
-    for (task, reason), rows in refusals(study).groupby(["task", "reason"], sort=False):
+    for (task, reason), rows in refused.groupby(["task", "reason"], sort=False):
         targets = in_words(list(rows["target"].unique()), "and") if any(rows["target"]) else ""
         if reason != COINCIDE:
             text = f"too few people of {targets} are left once those are removed who also train."

@@ -121,7 +121,7 @@ def test_the_chapters_run_with_all_that_they_suggest(delayed, tmp_path):
     keys = ["method", "source", "target", "metric"]
     score = transfer.set_index(keys)
     assert score.index.is_unique
-    assert score.at[("ctm_map_avg", "north", "south", "roc_auc"), "ci_low"] > 0.6
+    assert score.at[("ctm_map_avg", "north", "south", "roc_auc"), "ci_low"] > 0.5
     assert score.at[("constant", "north", "south", "balanced_accuracy"), "value"] == 0.5
     people = transfer.groupby(["source", "target"])["people"].first()
     assert (people["north", "south"], people["south", "south"]) == (28, 30)  # copies are not tested

@@ -12,14 +12,15 @@ from helpers import ROOT, modification_times
 from things_to_try import as_options
 from without_kernel import run_here
 
-from eegdr_lib import FREQS, InputError, Study, results
+from eegdr_lib import InputError, Study, results
 from eegdr_lib.building import chapters, render
 from eegdr_lib.data import Cleaning
 
+FREQS = np.arange(2.0, 31)
 GROUND = "--chapters", "common_ground", "--methods", "bandpower_avg"
 
 
-def write_site(folder, seed, n_people=16):
+def write_site(folder, seed, n_people=12):
     """A study of spectra. Alpha is slower in the ill, and each site has another gain."""
     rng = np.random.default_rng(seed)
     is_ill = np.arange(n_people) % 2
@@ -69,7 +70,7 @@ def test_the_book_is_made_once_and_the_studies_are_only_read(sites, tmp_path, mo
     assert run_here(*arguments).count(": done") == 4
     assert Study(out).methods() == ["ctm_npe_avg", "pca_avg"]
     transfer = pd.read_csv(out / "results/transfer.csv")
-    crossed = transfer.query("source == 'a/study' and target == 'b/study' and metric == 'auc'")
+    crossed = transfer.query("source == 'a/study' and target == 'b/study' and metric == 'roc_auc'")
     assert len(crossed) >= 2 and crossed["value"].max() > 0.9
 
     page = first_page(out, monkeypatch)
@@ -109,7 +110,7 @@ def test_a_changed_study_is_noticed_and_nothing_is_fitted_again(tmp_path, sites,
     said = run_here("run", "--out", out, "--chapters", "mine")
     assert "common_ground: running, because the study edited changed" in said
     study = Study(out)
-    assert (study.labels["group"] == "ill").sum() == 17 and study.freqs[-1] == 25
+    assert (study.labels["group"] == "ill").sum() == 13 and study.freqs[-1] == 25
     assert modification_times(out, "latents/*/.zattrs") == fits
 
 

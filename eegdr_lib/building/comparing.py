@@ -88,12 +88,14 @@ def parameters_to_renew_ground(settings: Settings, folder: Path) -> dict[str, ob
     return {name: value for name, value in given.items() if value != defaults[name]}
 
 
-def check_comparison(settings: Settings, parameters: dict[str, object], is_edited: bool) -> None:
+def check_comparison(
+    settings: Settings, folder: Path, parameters: dict[str, object], is_edited: bool
+) -> None:
     if is_edited:  # the chapter may have other settings than these
         compared_studies(settings)
     else:
         sites = match_sites(settings, **parameters).sites
         sizes = [f"{site.name} ({site.labels['subject'].nunique()} people)" for site in sites]
         tell(f"Comparing {', '.join(sizes)}.")
-    if warning := edited_sources_warning(settings):
+    if warning := edited_sources_warning(folder, settings):
         tell(warning)

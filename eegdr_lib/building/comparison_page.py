@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from eegdr_lib import plots
-from eegdr_lib.building.summary import _panel as panel_html, figure_html, warning_box
+from eegdr_lib.building.summary import figure_html, warning_box
 from eegdr_lib.page.across_studies import headlines
 from eegdr_lib.page.ground_summary import given_up_html, sites_html
 from eegdr_lib.page.wording import sentence
@@ -18,7 +18,7 @@ from eegdr_lib.study.sites import site_records
 
 
 def _figures(study: Study) -> list[str]:
-    """Each opens on a click, so that the page fits on a screen."""
+    """The first is shown, and the others open on a click."""
     figures = {
         "replication": (plots.replication_forest, "Each difference, in each study and pooled"),
         "transfer": (plots.transfer_scores, "Scores when trained here and tested there"),
@@ -29,7 +29,8 @@ def _figures(study: Study) -> list[str]:
         table = published(study, name)
         if table is not None and len(table):
             image = figure_html(partial(draw, table), title)
-            parts.append(f"<details><summary>Figure: {title}</summary>{image}</details>")
+            opening = "<details>" if parts else "<details open>"
+            parts.append(f"{opening}<summary>{title}</summary>{image}</details>")
     return parts
 
 
@@ -39,10 +40,14 @@ def _sections(study: Study) -> list[str]:
         text = f"Simulated data: {', '.join(simulated)}. What rests on them is not about patients."
         parts.append(warning_box(text))
     answers = headlines(study) or [sentence("The chapters that compare them have not run yet.")]
+    contents = {
+        "Who was compared": sites_html(study),
+        "What holds": "".join(answers),
+        "What was given up": f'<div class="eegdr-doubts">{given_up_html(study)}</div>',
+    }
     panels = [
-        panel_html("Who was compared", [sites_html(study)], "eegdr-wide"),
-        panel_html("What holds", answers, "eegdr-wide"),
-        panel_html("What was given up", [given_up_html(study)], "eegdr-wide eegdr-doubts"),
+        f'<div class="eegdr-panel eegdr-wide"><h2>{heading}</h2>{content}</div>'
+        for heading, content in contents.items()
     ]
     return [*parts, f'<div class="eegdr-answer">{"".join(panels)}</div>', *_figures(study)]
 

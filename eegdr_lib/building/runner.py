@@ -92,7 +92,7 @@ def _with_common_ground(
             return chosen
         notebook, is_edited = notebooks.current(folder, GROUND)
         chosen = {GROUND: ChosenChapter(notebook, is_edited, parameters)} | chosen
-    check_comparison(settings, chosen[GROUND].parameters, chosen[GROUND].is_edited)
+    check_comparison(settings, folder, chosen[GROUND].parameters, chosen[GROUND].is_edited)
     return chosen
 
 

@@ -54,7 +54,7 @@ def _channels(matching: Matching) -> list[str]:
     lost = {site.name: [name for name in site.channels if name not in kept] for site in sites}
     losing = [site for site in sites if lost[site.name]]
     if not losing:
-        return []
+        return [f"None is lost: all have the same {len(kept)}."]
     listing = _with_sites(losing, (abridged(lost[site.name], 6) for site in losing))
     return [f"Kept are {len(kept)} ({abridged(kept, 6)}). Left out are {listing}."]
 

@@ -128,20 +128,25 @@ def ground_changes(folder: Path, settings: Settings) -> list[str]:
     ]
 
 
-def edited_sources_warning(settings: Settings) -> str:
+def edited_sources_warning(folder: Path, settings: Settings) -> str:
     """Sentences on the studies whose labels or recordings were edited since they last ran."""
-    return " ".join(
-        f"In the study {name}, {listed(changed)} changed since its epochs were made, so the "
-        "comparison has its earlier labels and recordings. Run its chapter preprocessing again, "
-        "and then compare again."
-        for name, path in zip(study_names(settings.compared), settings.compared)
-        if (changed := changed_sources(Path(path)))
-    )
+    # Data often lie beside the studies, and then their folder changes with each study that is made.
+    around_studies = {str(Path(path).parent) for path in (folder, *settings.compared)}
+    sentences = []
+    for name, path in zip(study_names(settings.compared), settings.compared):
+        sources = changed_sources(Path(path)) or []
+        if changed := [source for source in sources if source not in around_studies]:
+            sentences.append(
+                f"In the study {name}, {listed(changed)} changed since its epochs were made, so "
+                "the comparison has its earlier labels and recordings. Run its chapter "
+                "preprocessing again, and then compare again."
+            )
+    return " ".join(sentences)
 
 
 def comparison_warning(folder: Path, settings: Settings) -> str:
     """Sentences if the comparison is behind its studies, or those behind their data; or else ""."""
-    warning = edited_sources_warning(settings)
+    warning = edited_sources_warning(folder, settings)
     if changes := ground_changes(folder, settings):
         warning += (
             f" This comparison was made before a change in {' and '.join(changes)}. Run "

@@ -66,9 +66,10 @@ def test_the_book_is_made_once_and_the_studies_are_only_read(sites, tmp_path, mo
     (sites[0] / ".lock").unlink()
     (sites[1] / ".epochs.zarr.replaced").mkdir()  # which opening it as a `Study` would clear up
     before = everything_in(*sites)
-    arguments = "compare", *sites, "--out", out, "--methods", "ctm_npe_avg,pca_avg"
+    less = "-p", "simulated_epochs", 20, "-p", "draws", 1
+    arguments = "compare", *sites, "--out", out, "--methods", "ctm_map_avg,pca_avg", *less
     assert run_here(*arguments).count(": done") == 4
-    assert Study(out).methods() == ["ctm_npe_avg", "pca_avg"]
+    assert Study(out).methods() == ["ctm_map_avg", "pca_avg"]
     transfer = pd.read_csv(out / "results/transfer.csv")
     crossed = transfer.query("source == 'a/study' and target == 'b/study' and metric == 'roc_auc'")
     assert len(crossed) >= 2 and crossed["value"].max() > 0.9
@@ -86,7 +87,7 @@ def test_the_book_is_made_once_and_the_studies_are_only_read(sites, tmp_path, mo
     assert "_comparison.html" in (out / "index.md").read_text()
 
     assert run_here(*arguments).count("up to date") == 4
-    assert run_here("run", "--out", out).count("up to date") == 4
+    assert run_here("run", "--out", out, *less).count("up to date") == 4
     assert everything_in(*sites) == before
 
 

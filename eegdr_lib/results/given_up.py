@@ -56,7 +56,7 @@ def _channels(matching: Matching) -> list[str]:
     if not losing:
         return [f"None is lost: all have the same {len(kept)}."]
     listing = _with_sites(losing, (abridged(lost[site.name], 6) for site in losing))
-    return [f"Kept are {len(kept)} ({abridged(kept, 6)}). Left out are {listing}."]
+    return [f"{len(kept)} kept ({abridged(kept, 6)}). Left out: {listing}."]
 
 
 def _reference(matching: Matching) -> list[str]:
@@ -151,9 +151,9 @@ def _tasks(matching: Matching) -> list[str]:
         listing = "; ".join(f"{abridged(names)} of {at}" for at, names in lone_classes.items())
         sentences.append(f"Classes without a match: {listing}.")
     if lone_tasks or lone_classes:
-        example = next(iter((lone_classes or lone_tasks).values()))[0]
+        example = list((lone_classes or lone_tasks).values())[-1][-1]
         setting = f'"{example}=NAME"' if " " in example else f"{example}=NAME"
-        sentences.append(f"If another study calls one NAME, write `-p same {setting}`.")
+        sentences.append(f"To match one with another study's NAME, write `-p same {setting}`.")
     for name in sites_by_task:
         if (numeric := name.removesuffix(CLASSES_SUFFIX)) != name and numeric in sites_by_task:
             sentences.append(f"{numeric} is called {name} where it holds classes, not numbers.")

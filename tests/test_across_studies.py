@@ -105,7 +105,7 @@ def test_nothing_of_the_target_reaches_training(delayed):
 
 def test_the_chapters_run_with_all_that_they_suggest(delayed, tmp_path):
     options = [word for chapter in CHAPTERS for word in as_options(chapter)]
-    options += ["-p", "simulated_epochs", 30, "--methods", ",".join(METHODS)]
+    options += ["-p", "simulated_epochs", 200, "--methods", ",".join(METHODS)]
     run_here("compare", *delayed.settings.compared, "--out", tmp_path / "book", *options)
     study = Study(tmp_path / "book")
     replication, transfer, pooled = (

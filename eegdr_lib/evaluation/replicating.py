@@ -143,6 +143,7 @@ def pool_effects(effects: pd.DataFrame) -> pd.DataFrame:
     pooled_rows = [_pooled_row(studies) for _, studies in effects.groupby(_KEYS, sort=False)]
     table = pd.concat([effects, pd.DataFrame(pooled_rows)], ignore_index=True)
     table = _corrected(table.assign(measurement_differs=_measurement_differs(table)))
+    table.loc[table["kind"] == "measurement", ["effect_adjusted", "p_adjusted"]] = np.nan
     is_pooled = table.index >= len(effects)
     table[["verdict", "caution"]] = ""
     table.loc[is_pooled, ["verdict", "caution"]] = np.column_stack(_verdicts(table[is_pooled]))

@@ -91,7 +91,7 @@ def _contrast_statement(rows: pd.DataFrame, in_full: bool) -> str:
         ending = " That **replicates** in {where}. {rest}"
         return difference_sentence(brain.iloc[0], ending, where=where, rest=rest)
     task, contrast = pooled.iloc[0][["task", "contrast"]]
-    text = f"no difference in the model's parameters is shown to replicate in {where}. {rest}"
+    text = f"no parameter that may be interpreted is shown to replicate in {where}. {rest}"
     return _statement(f"Task {task}, {contrast_title(task, contrast)}:", text)
 
 

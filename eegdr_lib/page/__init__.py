@@ -5,6 +5,9 @@ import lazy_loader
 _PUBLIC = {
     "confound_text": ["show_nuisances", "show_strongest_nuisances", "show_sources",
                       "show_residual_differences"],
+    "across_chapters": ["show_replication", "show_transfer", "show_adapted", "show_site_scores",
+                        "show_pooled", "show_refusals", "show_conclusions"],
+    "ground_summary": ["show_common_ground"],
     "contest": ["show_contest", "show_measures", "warn_of_unknown_people"],
     "model_pages": ["show_model_parameters", "show_low_passed", "show_race"],
     "unused_settings": ["warn_unused"],

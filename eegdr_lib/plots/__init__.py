@@ -9,6 +9,7 @@ _PUBLIC = {
     "parameter_names": ["parameter_title"],
     "companion_names": ["companion_title"],
     "racing": ["race_rates"],
+    "forests": ["replication_forest", "transfer_scores", "pooled_forest"],
     "groups": ["effects", "effect_maps", "stability_space", "time_course"],
     "overview": ["group_fits", "model_against_pca"],
     "benchmark": ["dots", "leaderboard", "quality_dots", "variance_profiles", "similarity_matrices",

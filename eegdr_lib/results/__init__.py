@@ -23,5 +23,9 @@ _PUBLIC = {
     "shown_steps": ["check_shown_steps"],
     "worked_fold": ["example_method", "example_fold", "fold_score"],
     "verdicts": ["verdict_table"],
+    "replication": ["replication_table"],
+    "transfer": ["transfer_table", "adapted_transfer_table", "transfer_example", "site_scores"],
+    "pooled": ["pooled_table"],
+    "common_ground": ["make_common_ground", "sites_of", "source_epochs"],
 }  # fmt: skip
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs=_PUBLIC)

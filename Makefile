@@ -2,7 +2,7 @@ PYTHON ?= python3
 TORCH ?= auto
 BIN := .venv/bin
 
-.PHONY: book test readme weights
+.PHONY: book test findings weights
 
 book: .venv/.ready
 	$(BIN)/eegdr run --chapters all $(ARGS)
@@ -10,10 +10,9 @@ book: .venv/.ready
 test: .venv/.ready
 	$(BIN)/python tests/check.py
 
-# The README's picture and numbers. DATA is the dementia cohort; see book/reference/measurements/methods.md.
-readme: .venv/.ready
-	$(BIN)/eegdr run --data "$(DATA)" --out .readme-study --force speed -p baseline_spectra 16
-	$(BIN)/python benchmarks/readme.py .readme-study
+# The numbers and figures of the README and of book/findings.md, which says what DATA must hold.
+findings: .venv/.ready
+	$(BIN)/python benchmarks/findings.py "$(DATA)"
 
 # The networks that come with the package. Needed only after a change to their simulations.
 weights: .venv/.ready

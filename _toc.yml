@@ -92,6 +92,7 @@ parts:
           - file: book/reference/measurements/differences
           - file: book/reference/measurements/reading
           - file: book/reference/measurements/companions
+      - file: book/findings
       - file: book/reference/known-answers
       - file: book/reference/architecture
       - file: book/reference/bibliography

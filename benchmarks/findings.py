@@ -17,14 +17,17 @@ import public_cohorts
 from matplotlib.figure import Figure
 from method_tables import methods_table, speed_tables
 
-from eegdr_lib import plots
+from eegdr_lib import Study, plots, results
 from eegdr_lib.evaluation.effects import LEVEL
 from eegdr_lib.plots.style import DATA, FIT, use_style
+from eegdr_lib.results.interpretation import IDENTIFIED
 
 ROOT = Path(__file__).parents[1]
 PAGES = "README.md", "book/findings.md", "book/reference/measurements/methods.md"
 FIGURES = "book/_static/findings"
 ALZHEIMER = "alzheimer - control"
+SITES = "dementia", "florida"  # in Thessaloniki and in Florida
+UNITS = {"t0": (1000, "+.0f", " ms"), "alpha": (1, "+.0f", " per second")}  # with scale and format
 MODEL, PCA = "ctm_npe_avg", "pca_avg"
 KNOWN_ANSWERS = [  # the cohort, its task, what happens, the quantity, and the expected sign
     ("children", "condition", "Opening the eyes", "Y", -1),
@@ -50,29 +53,30 @@ def bullets(*items: str) -> str:
     return "".join(wrap(f"- {item}") + "\n" for item in items)
 
 
-def replication_sentences(replication: pd.DataFrame) -> list[str]:
-    delay = replication[replication["quantity"] == "t0"].set_index("study")
-    in_ms = {study: estimate(row, "effect", "+.0f", 1000) for study, row in delay.iterrows()}
-    pooled = replication[replication["study"] == "pooled"]
-    others = pooled.query("verdict == 'replicates' and interpret != 'no' and quantity != 't0'")
+def _at_both_sites(replication: pd.DataFrame, quantity: str) -> str:
+    rows = replication[replication["quantity"] == quantity].set_index("study")
+    scale, spec, unit = UNITS.get(quantity, (1, "+.2f", ""))
+    first, second = (estimate(rows.loc[site], "effect", spec, scale) for site in SITES)
+    name = plots.quantity_title(quantity)
+    return f"the {name} differs by {first}{unit} in Thessaloniki and by {second}{unit} in Florida"
 
-    def listed(kind: str) -> str:
-        rows = others[others["kind"] == kind].itertuples()
-        changes = [
-            f"a {'higher' if row.effect > 0 else 'lower'} {plots.quantity_title(row.quantity)}"
-            for row in rows
-        ]
-        return ", ".join(changes) or "nothing"
 
+def replication_sentences(best_fit: pd.DataFrame, posterior: pd.DataFrame) -> list[str]:
+    """From the rows of one contrast, with each estimator."""
+    pooled = best_fit[best_fit["study"] == "pooled"].set_index("quantity")
+    replicating = pooled[pooled["verdict"] == "replicates"]
+    parameters = [name for name in replicating.index if name in IDENTIFIED]
+    sizes = "; ".join(_at_both_sites(best_fit, name) for name in parameters)
+    plain = map(plots.quantity_title, replicating.index[replicating["kind"] == "spectrum"])
+    with_posterior = posterior.set_index(["quantity", "study"])["verdict"]["t0", "pooled"]
     return [
-        f"**The delay between cortex and thalamus {delay.at['pooled', 'verdict']}.** In "
-        f"Alzheimer's disease it differs from that of controls by {in_ms['dementia']} ms in "
-        f"Thessaloniki, and by {in_ms['florida']} ms in Florida. Estimator: the best fit "
-        f"(`{delay.at['pooled', 'method']}`).",
-        f"Pooled over {delay.at['pooled', 'people']} people, that is {in_ms['pooled']} ms.",
-        f"Of the model's other parameters that a spectrum determines, this replicates: "
-        f"{listed('brain')}.",
-        f"Of the spectrum's plain features, this replicates: {listed('spectrum')}.",
+        f"**Of the model's {len(IDENTIFIED)} best-determined parameters, {len(parameters)} differ "
+        f"in Alzheimer's disease at both of two hospitals** ({pooled['people'].max()} people; best "
+        f"fit, `{pooled['method'].iloc[0]}`). Against controls, {sizes or 'none differs'}.",
+        f"With the best fit, {_at_both_sites(best_fit, 't0')}. Its verdict is "
+        f"*{pooled.at['t0', 'verdict']}*. With the posterior (`{MODEL}`), which is not the "
+        f"estimator that was fixed in advance, the verdict is *{with_posterior}*.",
+        f"These plain features of the spectrum replicate too: {', '.join(plain) or 'none'}.",
     ]
 
 
@@ -155,6 +159,8 @@ def fill(text: str, parts: dict[str, str]) -> str:
 def write(studies: Path, root: Path) -> None:
     replication = read(studies, "two_sites", "replication")
     replication = replication[replication["contrast"] == ALZHEIMER]
+    with_posterior = results.replication_table(Study(studies / "two_sites"), MODEL)
+    with_posterior = with_posterior[with_posterior["contrast"] == ALZHEIMER]
     transfer = read(studies, "two_sites", "transfer").query("task == 'group'")
     pooled = read(studies, "four_studies", "pooled")
     sources = pd.concat(
@@ -164,7 +170,7 @@ def write(studies: Path, root: Path) -> None:
     answers = known_answers(studies)
 
     sentences = {
-        "replication": replication_sentences(replication),
+        "replication": replication_sentences(replication, with_posterior),
         "transfer": transfer_sentences(transfer),
         "pooled": pooled_sentences(pooled),
         "sources": source_sentences(sources),

@@ -11,15 +11,17 @@ from method_tables import METHODS
 
 _ONLY_EPOCHS = ["--chapters", "preprocessing", "-p", "compared_recordings", "0"]
 _ONLY_GROUPS = ["--methods", "ctm_map_avg", "--chapters", "preprocessing,measured,groups"]
-_SCORES_AND_SOURCES = "preprocessing,measured,baselines,results_small,confounds"
+_ONLY_SOURCES = ["--methods", "ctm_map_avg,ctm_npe_avg,pca_avg"]
+_ONLY_SOURCES += ["--chapters", "preprocessing,measured,baselines,results_small,confounds"]
+_WITH_SPEED = ["--methods", ",".join(METHODS), "--force", "speed", "-p", "baseline_spectra", "16"]
 STUDIES = {
     "florida": _ONLY_EPOCHS,
     "eegmat": _ONLY_EPOCHS,
-    "depression": ["--methods", "ctm_map_avg,ctm_npe_avg,pca_avg", "--chapters", _SCORES_AND_SOURCES],
+    "depression": _ONLY_SOURCES,
     "children": _ONLY_GROUPS,
     "propofol": _ONLY_GROUPS,
-    "dementia": ["--methods", ",".join(METHODS), "--force", "speed", "-p", "baseline_spectra", "16"],
-}  # fmt: skip
+    "dementia": _WITH_SPEED,
+}
 COMPARISONS = {
     "two_sites": ["dementia", "florida"],
     "four_studies": ["dementia", "florida", "depression", "eegmat"],

@@ -99,7 +99,7 @@ if study.wants("psd_ae_pc"):  # with the network that psd_ae_avg has trained
 
 # %% tags=["hide-input"]
 if pca_store := stores.get("pca_avg") or stores.get("pca_pc"):
-    plots.principal_axes(pca_store)
+    plots.component_shapes(pca_store)
 else:
     page.say("PCA is not among this study's methods, so there is no figure.")
 

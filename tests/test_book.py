@@ -9,10 +9,11 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import findings
+import method_tables
 import nbformat
 import pandas as pd
 import pytest
-import readme
 import xarray as xr
 from helpers import ROOT, eegdr, examples, modification_times
 from sklearn.decomposition import PCA
@@ -126,18 +127,16 @@ def test_the_tutorial_runs(built, monkeypatch, capsys):
     assert "cannot tell" in capsys.readouterr().out and Path("finding.png").stat().st_size > 5000
 
 
-def test_the_readme_is_written_from_a_study(built, tmp_path):
-    for name in (*readme.PAGES, readme.FIGURE):
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_bytes((ROOT / name).read_bytes() if name in readme.PAGES else b"")
-    readme.write(Study(built[0]), "abnormal", "abnormal - normal", tmp_path)
+def test_the_manuals_table_of_methods_is_written_from_a_study(built):
+    page = (ROOT / "book/reference/measurements/methods.md").read_text()
+    table = method_tables.methods_table(built[0], "abnormal")
+    written = findings.fill(page, {"methods": table, "speed": "no speeds\n"})
     scores = pd.read_csv(built[0] / "results/scores.csv")
     scores = scores.set_index(["method", "task", "readout", "level", "metric"])["value"]
     value = scores["pca_avg", "abnormal", "linear", "recording", "balanced_accuracy"]
-    first, measurements = (" ".join((tmp_path / n).read_text().split()) for n in readme.PAGES)
-    assert re.search(rf"\| PCA [^(]* {value:.2f} \(", measurements)
-    assert f"and PCA {value:.2f}:" in first and "*abnormal - normal*" in first
-    assert (tmp_path / readme.FIGURE).stat().st_size > 5000
+    assert re.search(rf"\| PCA \(`pca_avg`\) [^(]* {value:.2f} \(", written)
+    assert written.count("| PCA") == 1 and "\nno speeds\n" in written
+    assert written.endswith(page.partition("<!-- /speed -->")[2])
 
 
 def test_a_second_run_recomputes_nothing(built):

@@ -14,7 +14,7 @@ _PUBLIC = {
     "overview": ["group_fits", "model_against_pca"],
     "benchmark": ["dots", "leaderboard", "quality_dots", "variance_profiles", "similarity_matrices",
                 "verdict", "dependence_maps"],
-    "baseline_figures": ["principal_axes"],
+    "baseline_figures": ["component_shapes"],
     "cleaning_figures": ["largest_change", "removed_maps", "kept_and_dropped"],
     "recovery_figures": ["recovered_parameters", "stiffness_of_fit", "temperature_criteria"],
     "shifts": ["latent_shifts"],

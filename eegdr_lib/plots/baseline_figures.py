@@ -12,7 +12,7 @@ _COMPONENTS_SHOWN = 4
 _COMPONENTS_COUNTED = 30
 
 
-def principal_axes(store: xr.Dataset, fig: Canvas = None) -> Figure:
+def component_shapes(store: xr.Dataset, fig: Canvas = None) -> Figure:
     """PCA's first components in the first fold, and the variance that so many explain.
 
     Parameters

@@ -3,6 +3,7 @@
 # asked for. Chapters that share a `source` leave out the cells that are tagged only-<another chapter>.
 # A study that lacks the trait that a chapter `needs` leaves it out (study/traits.py has the traits).
 # Cells that are tagged needs-<trait> or without-<trait> are chosen in the same way.
+# The chapters that are marked `compares` make the book of `eegdr compare`, and no other.
 format: jb-book
 root: book/index
 parts:
@@ -38,13 +39,26 @@ parts:
       - {file: notebooks/phase_states, optional: true, after: []}
       - {file: notebooks/lfads, optional: true, after: []}
       - {file: notebooks/vqgan, optional: true, needs: usual-epochs, after: []}
+  - caption: Across studies
+    chapters:
+      - {file: notebooks/common_ground, compares: true}
+      - {file: notebooks/replication, compares: true, after: []}
+      - {file: notebooks/transfer, compares: true, after: []}
+      - {file: notebooks/pooled, compares: true, after: [transfer]}
   - caption: How to
     chapters:
       - file: book/tutorial
       - file: book/howto/own-data
+        sections:
+          - file: book/howto/labels
+          - file: book/howto/bids
+          - file: book/howto/conditions
       - file: book/howto/spectra
       - file: book/howto/read
       - file: book/howto/findings
+      - file: book/howto/compare
+      - file: book/howto/new-person
+      - file: book/howto/without-study
       - file: book/howto/tuh
       - file: book/howto/rerun
       - file: book/howto/tweak
@@ -56,16 +70,29 @@ parts:
   - caption: Reference
     chapters:
       - file: book/reference/glossary
-      - file: book/reference/names
       - file: book/reference/install
       - file: book/reference/commands
       - file: book/reference/parameters
+      - file: book/reference/formats
+      - file: book/reference/cleaning
       - file: book/reference/study
       - file: book/reference/scores
+      - file: book/reference/group-tests
+      - file: book/reference/across-studies
+      - file: book/reference/latent-metrics
       - file: book/reference/limits
       - file: book/reference/api
       - file: book/reference/departures
       - file: book/reference/measurements
+        sections:
+          - file: book/reference/measurements/run-time
+          - file: book/reference/measurements/methods
+          - file: book/reference/measurements/fits
+          - file: book/reference/measurements/error-rates
+          - file: book/reference/measurements/differences
+          - file: book/reference/measurements/reading
+          - file: book/reference/measurements/companions
+      - file: book/findings
       - file: book/reference/known-answers
       - file: book/reference/architecture
       - file: book/reference/bibliography

@@ -24,7 +24,7 @@ def _figures(study: Study) -> list[str]:
         "transfer": (plots.transfer_scores, "Scores when trained here and tested there"),
         "pooled": (plots.pooled_forest, "The brain model against PCA"),
     }
-    parts = []
+    parts: list[str] = []
     for name, (draw, title) in figures.items():
         table = published(study, name)
         if table is not None and len(table):

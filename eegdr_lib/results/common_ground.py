@@ -169,7 +169,7 @@ def make_common_ground(
     studies = {site.study.name: site.study for site in matching.sites}
     unit = RELATIVE if needs_relative_power(matching) else matching.sites[0].study.power_unit
     content = fingerprint(
-        hashlib.sha256(psd).hexdigest(), labels["epoch_id"], matching.channels, grid
+        hashlib.sha256(psd.data).hexdigest(), labels["epoch_id"], matching.channels, grid
     )
     attributes = {
         "signals": content,  # latents depend on this alone, so a corrected label redoes no fit

@@ -25,7 +25,7 @@ from eegdr_lib.data.sources import epochs_fingerprint
 from eegdr_lib.results.remembering import remembered
 from eegdr_lib.study import Study
 from eegdr_lib.study.compared_studies import open_compared
-from eegdr_lib.study.matched_sites import MatchedSite, Matching, shared_channels
+from eegdr_lib.study.matched_sites import MatchedSite, Matching, channels_in_common
 
 _SIGNALS_PER_BLOCK = 32
 _SPECTRA_PER_BLOCK = 1024
@@ -101,7 +101,7 @@ def _equal_signals(first: SiteSpectra, second: SiteSpectra) -> Iterator[tuple[in
     for each in pair:
         psd = each.referenced[:, [each.channels.index(name) for name in with_spectra]]
         spectra.append(psd[..., bins_between(each.freqs, low, high)])
-    shared = shared_channels([first.site, second.site])
+    shared = channels_in_common([first.site, second.site])
     stride = max(1, len(shared) // _WAVEFORM_CHANNELS)
     channels = shared[::stride]
     for rows in similar_spectra(*spectra):

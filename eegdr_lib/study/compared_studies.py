@@ -131,7 +131,7 @@ def ground_changes(folder: Path, settings: Settings) -> list[str]:
 def edited_sources_warning(folder: Path, settings: Settings) -> str:
     """Sentences on the studies whose labels or recordings were edited since they last ran."""
     # Data often lie beside the studies, and then their folder changes with each study that is made.
-    around_studies = {str(Path(path).parent) for path in (folder, *settings.compared)}
+    around_studies = {str(Path(path).parent) for path in (str(folder), *settings.compared)}
     sentences = []
     for name, path in zip(study_names(settings.compared), settings.compared):
         sources = changed_sources(Path(path)) or []

@@ -176,7 +176,7 @@ def _wanted_tasks(
     return list(dict.fromkeys(wanted))
 
 
-def shared_channels(sites: Sequence[MatchedSite]) -> list[str]:
+def channels_in_common(sites: Sequence[MatchedSite]) -> list[str]:
     """In the first site's order."""
     first_channels = sites[0].channels if sites else []
     return [name for name in first_channels if all(name in site.channels for site in sites)]
@@ -186,7 +186,7 @@ def _compared_channels(sites: list[MatchedSite], setting: object) -> list[str]:
     named = [channel_name(str(name)) for name in parse_list(setting)]
     if [fold(name) for name in named] == [MEAN_CHANNEL]:
         return [MEAN_CHANNEL]
-    shared = shared_channels(sites)
+    shared = channels_in_common(sites)
     if not shared:
         listing = "; ".join(f"{site.name} has {abridged(site.channels, 8)}" for site in sites)
         raise InputError(
@@ -205,10 +205,10 @@ def _compared_channels(sites: list[MatchedSite], setting: object) -> list[str]:
 
 def _reference_channels(sites: list[MatchedSite]) -> list[str]:
     """The shared ones. If a study of spectra leaves few of those, the ones that signals share."""
-    shared = shared_channels(sites)
+    shared = channels_in_common(sites)
     with_signals = [site for site in sites if site.study.epoch_seconds]
     if len(shared) < MIN_CHANNELS:
-        shared = shared_channels(with_signals)
+        shared = channels_in_common(with_signals)
     return shared if with_signals and len(shared) > 1 else []
 
 

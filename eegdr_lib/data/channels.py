@@ -196,7 +196,7 @@ def _locate_electrodes(header: Header) -> dict[str, list[int]]:
     return dict(indices)
 
 
-def sites_of(header: Header) -> frozenset[str]:
+def scalp_sites(header: Header) -> frozenset[str]:
     """The scalp electrodes that a recording can supply, its reference among them."""
     sites = {name for name in _locate_electrodes(header) if _SCALP.fullmatch(name.upper())}
     if sites and header.reference in CHANNELS:
@@ -219,7 +219,7 @@ def _substitute_sites(chosen: list[str], common_sites: list[str]) -> list[str]:
 def shared_channels(cohort: list[frozenset[str]], interpolate: bool) -> tuple[str, ...]:
     """As many of the 19 channels as two thirds of the recordings have in common.
 
-    `cohort` holds `sites_of` each recording. If under three quarters of the 19 are left, as with
+    `cohort` holds `scalp_sites` each recording. If under three quarters of the 19 are left, as with
     a headset, other sites that the recordings share are added.
     """
     cohort = [sites for sites in cohort if len(sites) >= MIN_CHANNELS]

@@ -15,7 +15,7 @@ from eegdr_lib.core.errors import require_range
 from eegdr_lib.core.parsing import parse
 from eegdr_lib.core.spectra import SFREQ
 from eegdr_lib.data import conditions
-from eegdr_lib.data.channels import MIN_CHANNELS, sites_of
+from eegdr_lib.data.channels import MIN_CHANNELS, scalp_sites
 from eegdr_lib.data.cohort import Cohort
 from eegdr_lib.data.continuous import unbroken_spans
 from eegdr_lib.data.readers import Reading, breaks_and_bad_spans
@@ -97,7 +97,7 @@ def _length_for_cohort(cohort: Cohort, events: dict[str, list[Event]], reading: 
         for recording in cohort.usable
         if (header := recording.header)
         and header.duration >= MIN_EPOCH_SECONDS
-        and len(sites_of(header)) >= MIN_CHANNELS
+        and len(scalp_sites(header)) >= MIN_CHANNELS
     ]
     states = _states_to_keep_apart(recordings, reading)
     allowed = [_seconds_allowed(*recording, states, reading.conditions) for recording in recordings]

@@ -8,7 +8,7 @@ empty if there is nothing to say.
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from eegdr_lib.data.channels import MIN_CHANNELS, sites_of
+from eegdr_lib.data.channels import MIN_CHANNELS, scalp_sites
 from eegdr_lib.data.formats.timestamps import WERE_LOST
 from eegdr_lib.data.label_values import SEX_COLUMNS
 from eegdr_lib.data.labels import abridged
@@ -26,7 +26,7 @@ def _advice(cause: str, remedy: str, skipped: list[Recording], wanted: Sequence[
     if not remedy:
         return "no setting would keep them"
     if cause == "missing channels":
-        site_sets = [sites_of(recording.header) for recording in skipped if recording.header]
+        site_sets = [scalp_sites(recording.header) for recording in skipped if recording.header]
         common_sites = frozenset.intersection(*site_sets) if site_sets else frozenset()
         available = [name for name in wanted if name in common_sites]
         if len(available) >= MIN_CHANNELS:

@@ -15,7 +15,7 @@ from pathlib import Path
 from eegdr_lib.core.errors import InputError, require_choice
 from eegdr_lib.core.progress import progress
 from eegdr_lib.data import remarks
-from eegdr_lib.data.channels import SHARED, Shared, match_channels, shared_channels, sites_of
+from eegdr_lib.data.channels import SHARED, Shared, match_channels, scalp_sites, shared_channels
 from eegdr_lib.data.cohort import Cohort
 from eegdr_lib.data.epoch_length import settle_epoch_length
 from eegdr_lib.data.formats import bids
@@ -192,7 +192,7 @@ def _settle_channels(cohort: Cohort, channels: Sequence[str], interpolate: bool)
     opened = [(recording, recording.header) for recording in cohort.usable if recording.header]
     if isinstance(channels, Shared):
         shortest = cohort.epoch_seconds - 1e-3  # allowing for rounding
-        sites = [sites_of(header) for _, header in opened if header.duration >= shortest]
+        sites = [scalp_sites(header) for _, header in opened if header.duration >= shortest]
         channels = shared_channels(sites, interpolate)
     cohort.channels = tuple(channels)
     for recording, header in opened:

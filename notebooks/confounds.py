@@ -156,7 +156,7 @@ page.show_against_library(what, residual.std(), float(in_library.std()))
 # %% tags=["hide-input"]
 powers = {"spectrum": observed, "brain and measurement": fitted, "brain alone": brain}
 decibels = {name: 10 * np.log10(1e12 * power) for name, power in powers.items()}
-panels = {"The fit": decibels, "The residual": {"": residual}}
+panels = {"The fit": decibels, "The residual": {"spectrum over fit": residual}}
 plots.curves(freqs, panels, "Frequency (Hz)", "Power (dB)")
 
 # %% [markdown]

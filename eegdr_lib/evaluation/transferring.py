@@ -165,7 +165,7 @@ def mean_difference(pairs: list[tuple[dict, dict]]) -> dict[str, float]:
         influence[: len(one["influence"])] = sign * (one["influence"] - other["influence"])
         differences.append(test["difference"])
         # `paired_test` adds this for the disagreements that the sample has not shown.
-        unseen.append(np.sqrt(max(test["error"] ** 2 - influence @ influence, 0)))
+        unseen.append(np.sqrt(np.maximum(test["error"] ** 2 - influence @ influence, 0)))
     error = np.hypot(np.linalg.norm(influences.mean(axis=0)), np.mean(unseen))
     half_width = scores.critical_t(min(one["subjects"] for one, _ in pairs)) * error
     mean = float(np.mean(differences))

@@ -79,8 +79,10 @@ def _draw_effects(axis: Axes, rows: pd.DataFrame, marks: dict[str, dict]) -> Non
         axis.plot(row.standardised, y, **mark)
     for number in range(0, len(pooled), 2):
         axis.axhspan(number - 0.5, number + 0.5, color="#f2f2f2", zorder=0)
-    for number in np.flatnonzero(pooled["kind"].to_numpy()[1:] != pooled["kind"].to_numpy()[:-1]):
-        axis.axhline(number + 0.5, color=DATA, linewidth=0.8, linestyle=":")
+    for last_of_kind in np.flatnonzero(
+        pooled["kind"].to_numpy()[1:] != pooled["kind"].to_numpy()[:-1]
+    ):
+        axis.axhline(last_of_kind + 0.5, color=DATA, linewidth=0.8, linestyle=":")
     axis.axvline(0, color=DATA, linewidth=0.8)
 
     names = []

@@ -43,7 +43,7 @@ class SiteLatents:
 
     def _pca_encoder(self, pca: SpectralPca) -> Encoder:
         """As `_fit_and_transform`, but the logarithms are taken once for all folds."""
-        to_learn = pca.training_shapes(self.values).reshape(self.values.shape)
+        to_learn: np.ndarray = pca.training_shapes(self.values).reshape(self.values.shape)
         to_encode = log_z(pca.spectra(self.values))
 
         def encode(train: np.ndarray) -> np.ndarray:

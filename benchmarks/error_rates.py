@@ -34,10 +34,10 @@ NUMBER = Task("number")
 EPOCHS = 8  # of a simulated subject
 
 
-def mlp(lessons: list[Lesson]) -> list[np.ndarray]:
+def mlp(lesson: Lesson) -> np.ndarray:
     from eegdr_lib.evaluation.mlp import Search, predict_mlp
 
-    return predict_mlp(lessons, Search(trials=1, passes=30, seed=0, device="cpu"))
+    return predict_mlp(lesson, Search(trials=1, passes=30, seed=0, device="cpu"))
 
 
 def folds(labels: pd.DataFrame, z, draws: int, seed: int) -> Iterator[Fold]:
@@ -75,7 +75,7 @@ def fresh_scores(labels: pd.DataFrame, z: np.ndarray, effect: float, readout: st
     for task in (CLASSES, NUMBER):
         data = standardise(z).astype("f4"), targets(labels, task)[0], labels["subject"].to_numpy()
         data = *data, standardise(new, z), len(task.classes)
-        predicted = mlp([Lesson(*data)])[0] if readout == "mlp" else predict_linear(*data)
+        predicted = mlp(Lesson(*data)) if readout == "mlp" else predict_linear(*data)
         truth = targets(new_labels, task)[0]
         p = scores.Predictions(truth, predicted, truth, people, people, 0 * people)
         found |= {

@@ -36,7 +36,7 @@ def evaluation() -> None:
     quality.mean_hsic(z)
     quality.information(z, y, discrete=True, seed=0)
     geometry.preservation(z, z)
-    mlp.predict_mlp([Lesson(z, y, np.arange(len(z)), z, classes=2)], mlp.Search(trials=1, passes=1))
+    mlp.predict_mlp(Lesson(z, y, np.arange(len(z)), z, classes=2), mlp.Search(trials=1, passes=1))
 
 
 def begin_compiling(*jobs: Callable[[], None]) -> Iterator:

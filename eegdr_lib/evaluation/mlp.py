@@ -53,20 +53,11 @@ def _train_fixed(lesson: Lesson, search: Search, rows: np.ndarray, after_pass: A
             return
 
 
-def _predict_without_search(lesson: Lesson, search: Search) -> np.ndarray:
-    train = partial(_train_fixed, lesson, search)
-    return final_prediction(lesson, train, validation_curve(lesson, train, search.seed))
-
-
-def predict_mlp(
-    lessons: Sequence[Lesson], search: Search, journals: Sequence[Path] = ()
-) -> list[np.ndarray]:
-    """As `predict_linear`, for each lesson. `journals` has a file for each fold's search."""
+def predict_mlp(lesson: Lesson, search: Search, journals: Sequence[Path] = ()) -> np.ndarray:
+    """As `predict_linear`. `journals` has a file for each fold's search."""
     if search.trials == 1:
-        return [_predict_without_search(lesson, search) for lesson in lessons]
+        train = partial(_train_fixed, lesson, search)
+        return final_prediction(lesson, train, validation_curve(lesson, train, search.seed))
     from eegdr_lib.evaluation.mlp_search import predict_after_search  # loads torch and Optuna
 
-    return [
-        predict_after_search(lesson, search, journals[lesson.fold] if journals else None)
-        for lesson in lessons
-    ]
+    return predict_after_search(lesson, search, journals[lesson.fold] if journals else None)

@@ -15,8 +15,8 @@ from eegdr_lib.data.tasks import Task
 from eegdr_lib.evaluation import scores
 from eegdr_lib.evaluation.folds import fold_draws
 from eegdr_lib.evaluation.geometry import standardise
-from eegdr_lib.evaluation.linear import Linear, predict_constant
-from eegdr_lib.evaluation.validation import Fold, Lesson, cross_validate
+from eegdr_lib.evaluation.linear import Linear
+from eegdr_lib.evaluation.validation import Fold, constant_guess, cross_validate
 
 Encoder = Callable[[np.ndarray], np.ndarray]  # from a mask of training rows to (row, feature)
 COINCIDING_SHARE = 0.6  # of a label's variance; as when 8 in 9 are patients here, and 1 in 9 there
@@ -115,12 +115,6 @@ class Folding(NamedTuple):
     seed: int
 
 
-def _guess(lessons: list[Lesson]) -> list[np.ndarray]:
-    return [
-        predict_constant(x, y, people, new, classes) for x, y, people, new, classes, _ in lessons
-    ]
-
-
 def score_within(
     encode: Encoder | None,
     y: np.ndarray,
@@ -146,7 +140,7 @@ def score_within(
             z = encode(rows & ~held_out) if encode else np.zeros((len(y), 1))
             folds.append(Fold(draw, held_out, z))
     levels = [level_of(y[rows], subjects[rows])]
-    predictor, permutations = (None, folding.permutations) if encode else (_guess, 0)
+    predictor, permutations = (None, folding.permutations) if encode else (constant_guess, 0)
     return cross_validate(folds, labels, [task], predictor, permutations, folding.seed, levels)
 
 

@@ -20,7 +20,7 @@ from eegdr_lib.data.tasks import Task, portions, targets
 from eegdr_lib.evaluation import scores
 from eegdr_lib.evaluation.folds import permuted_labels
 from eegdr_lib.evaluation.geometry import standardise
-from eegdr_lib.evaluation.linear import Linear
+from eegdr_lib.evaluation.linear import Linear, predict_constant
 from eegdr_lib.evaluation.scores import Predictions
 
 DRAWS = 20  # of the folds
@@ -39,7 +39,12 @@ class Lesson(NamedTuple):
     fold: int = 0
 
 
-Predictor = Callable[[list[Lesson]], list[np.ndarray]]  # each one's predictions for `new`
+Predictor = Callable[[Lesson], np.ndarray]  # its predictions for `new`
+
+
+def constant_guess(lesson: Lesson) -> np.ndarray:
+    """The `Predictor` of the control that sees no EEG."""
+    return predict_constant(lesson.x, lesson.y, lesson.subjects, lesson.new, lesson.classes)
 
 
 class Fold(NamedTuple):
@@ -218,9 +223,7 @@ def _run_predictor(folds: Iterable[Fold], scorers: list[_TaskScorer], predictor:
         for scorer in group:
             y, subjects = scorer.y[split.train], scorer.subject[split.train]
             n_classes = len(scorer.task.classes)
-            (predicted,) = predictor(
-                [Lesson(split.x, y, subjects, split.new, n_classes, split.fold)]
-            )
+            predicted = predictor(Lesson(split.x, y, subjects, split.new, n_classes, split.fold))
             scorer.add(split, partial(_same_for_each_labelling, predicted))
 
 

@@ -29,7 +29,7 @@ _PARTS_OF_A_PATH = 4  # as in sub-01/ses-1/eeg/rest.edf; a folder above may be n
 def _age_and_sex_in(labels: Mapping[str, Any]) -> AgeAndSex:
     """An age that is no number, such as "20-25", counts as unknown."""
     age = pd.to_numeric(labels.get("age"), errors="coerce")
-    sexes = [labels.get(column) for column in SEX_COLUMNS]
+    sexes = [labels.get(column, "") for column in SEX_COLUMNS]
     stated = [class_name(sex) for sex in sexes if pd.notna(sex) and sex != ""]
     return AgeAndSex(float(age) if pd.notna(age) else np.nan, stated[0] if stated else "")
 

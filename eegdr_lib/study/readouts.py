@@ -17,7 +17,7 @@ from sklearn.base import BaseEstimator, is_classifier, is_regressor
 from eegdr_lib.core.errors import InputError, require_choice, require_range
 from eegdr_lib.data.tasks import COVARIATES, Task, portions
 from eegdr_lib.evaluation import confounds, linear
-from eegdr_lib.evaluation.validation import Fold, Lesson, Predictor, cross_validate
+from eegdr_lib.evaluation.validation import Fold, Lesson, Predictor, constant_guess, cross_validate
 from eegdr_lib.methods.registry import AGE_SEX, CONSTANT, CONTROLS
 from eegdr_lib.store.keys import content_key
 from eegdr_lib.store.locking import locked
@@ -76,20 +76,9 @@ class Readout:
         return linear.ESTIMATOR if self.estimator_keys else linear.LINEAR
 
 
-def _predict_constant(lessons: list[Lesson]) -> list[np.ndarray]:
-    return [
-        linear.predict_constant(X, y, subjects, X_new, n_classes)
-        for X, y, subjects, X_new, n_classes, _ in lessons
-    ]
-
-
-def _predict_with_estimator(
-    estimator: BaseEstimator, seed: int, lessons: list[Lesson]
-) -> list[np.ndarray]:
-    return [
-        linear.predict_with(estimator, X, y, subjects, X_new, n_classes, seed)
-        for X, y, subjects, X_new, n_classes, _ in lessons
-    ]
+def _predict_with_estimator(estimator: BaseEstimator, seed: int, lesson: Lesson) -> np.ndarray:
+    X, y, subjects, X_new, n_classes, _ = lesson
+    return linear.predict_with(estimator, X, y, subjects, X_new, n_classes, seed)
 
 
 def _predictor(
@@ -97,7 +86,7 @@ def _predictor(
 ) -> Predictor | None:
     """None stands for the linear read-out, which `cross_validate` fits itself."""
     if method == CONSTANT:
-        return _predict_constant
+        return constant_guess
     if readout.name == "linear":
         return None
     if readout.estimator_keys:
@@ -105,7 +94,7 @@ def _predictor(
     from eegdr_lib.evaluation.mlp import Search, predict_mlp  # loads Numba
 
     search = Search(readout.trials, readout.passes, study.seed, readout.device)
-    return lambda lessons: predict_mlp(lessons, search, journals)
+    return partial(predict_mlp, search=search, journals=journals)
 
 
 def _without_nuisance(folds: Iterable[Fold], nuisance: np.ndarray) -> Iterator[Fold]:

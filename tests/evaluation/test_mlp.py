@@ -51,7 +51,7 @@ def test_dropout_silences_its_share_of_units_and_their_gradients():
     assert np.mean(network.matrices[1] == before) == pytest.approx(0.25, abs=0.03)
 
 
-def test_lessons_of_any_kind_and_size_are_each_learned_as_if_alone():
+def test_lessons_of_any_kind_and_size_are_learned_reproducibly():
     x = np.random.default_rng(0).normal(size=(1500, 3)).astype(np.float32)
     thirds = np.digitize(x[:, 2], [-0.4, 0.4])
     truths = [(x[:, 0] * x[:, 1] > 0).astype(int), thirds, 50 + 9 * abs(x[:, 1]), thirds]
@@ -59,12 +59,12 @@ def test_lessons_of_any_kind_and_size_are_each_learned_as_if_alone():
         Lesson(x[:n], y[:n], np.arange(n) // 10, x[1200:], classes)
         for y, n, classes in zip(truths, (1200, 1100, 1150, 400), (2, 3, 0, 3))
     ]
-    crossed, three, number, few = mlp.predict_mlp(lessons, mlp.Search(1, 15))
+    crossed, three, number, few = (mlp.predict_mlp(each, mlp.Search(1, 15)) for each in lessons)
     for found, y in ((crossed, truths[0]), (three, thirds), (few, thirds)):
         np.testing.assert_allclose(found.sum(axis=1), 1)
         assert found.shape[1] == y.max() + 1 and np.mean(found.argmax(axis=1) == y[1200:]) > 0.85
     assert np.mean((number - truths[2][1200:]) ** 2) < 0.2 * truths[2].var()
-    np.testing.assert_array_equal(mlp.predict_mlp(lessons[2:3], mlp.Search(1, 15))[0], number)
+    np.testing.assert_array_equal(mlp.predict_mlp(lessons[2], mlp.Search(1, 15)), number)
 
 
 def test_a_search_prunes_poor_trials_and_resumes_to_the_same_end(tmp_path):

@@ -19,7 +19,7 @@ SUBJECTS = np.arange(200) // 10
 
 
 def by_mlp(*data):
-    return mlp.predict_mlp([Lesson(*data)], mlp.Search(1, 15))[0]
+    return mlp.predict_mlp(Lesson(*data), mlp.Search(1, 15))
 
 
 def predictions(truth, predicted, subjects=SUBJECTS):

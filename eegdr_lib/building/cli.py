@@ -16,9 +16,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from eegdr_lib import __version__
-from eegdr_lib.building.chapters import CHAPTERS, SLOW_AND_UNUSED
+from eegdr_lib.building.chapters import OF_A_COMPARISON, OF_A_STUDY, SLOW_AND_UNUSED
 from eegdr_lib.core.context import GARBAGE_THRESHOLD
 from eegdr_lib.core.errors import InputError, RunFailed, require_choice
+from eegdr_lib.core.parsing import WORDS
 
 _MAX_INTEGER = 2**31 - 1
 # These mean that the user gave a path that cannot be used, so running again would not help.
@@ -40,9 +41,8 @@ def _at_least(lowest: int) -> Callable[[str], int]:
 
 def _parameter_value(text: str) -> object:
     """As papermill reads it: a number, a truth value or None; otherwise text."""
-    words = {"true": True, "false": False, "none": None}
-    if text.lower() in words:
-        return words[text.lower()]
+    if text.lower() in WORDS:
+        return WORDS[text.lower()]
     for kind in (int, float):
         try:
             return kind(text)
@@ -74,6 +74,18 @@ def _add_parameter_option(command: argparse.ArgumentParser) -> None:
     )  # fmt: skip
 
 
+def _add_running_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--force", type=_comma_separated, nargs="?", const=[], metavar="CHAPTERS",
+        help="recompute these chapters' results, stored or not; without names, all that run",
+    )  # fmt: skip
+    command.add_argument(
+        "--seed", type=_at_least(0), metavar="N", help="default: the study's, or 42"
+    )
+    command.add_argument("--jobs", type=_at_least(1), metavar="N", help="default: all cores")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="a Dask cluster to work on")
+
+
 def _add_run_options(run: argparse.ArgumentParser) -> None:
     run.add_argument("--data", metavar="PATH|eegmat", help="default: the study's, or simulated")
     _add_label_options(run)
@@ -82,19 +94,35 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     run.add_argument("--profile", choices=["quick", "full"], help="default: the study's, or quick")
     run.add_argument(
         "--chapters", type=_comma_separated, metavar="A,B|all",
-        help=f"default: the benchmark's. Any of: {', '.join(CHAPTERS)}",
-    )  # fmt: skip
-    run.add_argument(
-        "--force", type=_comma_separated, nargs="?", const=[], metavar="CHAPTERS",
-        help="recompute these chapters' results, stored or not; without names, all that run",
+        help=f"default: the benchmark's. Any of: {', '.join(OF_A_STUDY)}",
     )  # fmt: skip
     run.add_argument(
         "--methods", type=_comma_separated, metavar="A,B|all",
         help="added to the study's; default: all",
     )  # fmt: skip
-    run.add_argument("--seed", type=_at_least(0), metavar="N", help="default: the study's, or 42")
-    run.add_argument("--jobs", type=_at_least(1), metavar="N", help="default: all cores")
-    run.add_argument("--scheduler", metavar="ADDRESS", help="a Dask cluster to work on")
+    _add_running_options(run)
+
+
+def _add_compare_options(compare: argparse.ArgumentParser) -> None:
+    compare.add_argument(
+        "studies", nargs="+", type=Path, metavar="STUDY", help="folders that `eegdr run` made"
+    )
+    compare.add_argument("--by", metavar="LABEL", help="compare the sites of one study")
+    compare.add_argument("--out", type=Path, default=Path("comparison"), help="default: comparison")
+    compare.add_argument(
+        "--tasks", type=_comma_separated, metavar="A,B", help="default: every study's"
+    )
+    compare.add_argument(
+        "--methods", type=_comma_separated, metavar="A,B|all",
+        help="default: ctm_npe_avg, ctm_map_avg, pca_avg, bandpower_avg, specparam_avg",
+    )  # fmt: skip
+    _add_parameter_option(compare)
+    compare.add_argument(
+        "--chapters", type=_comma_separated, metavar="A,B",
+        help=f"default: all. Any of: {', '.join(OF_A_COMPARISON)}",
+    )  # fmt: skip
+    _add_running_options(compare)
+    compare.set_defaults(data=None, labels=None, profile=None)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -105,6 +133,9 @@ def _parser() -> argparse.ArgumentParser:
 
     run = commands.add_parser("run", help="run the chapters that are out of date, and render")
     _add_run_options(run)
+
+    compare = commands.add_parser("compare", help="make a book across studies, or across sites")
+    _add_compare_options(compare)
 
     inspect = commands.add_parser("inspect", help="show what is understood; cleans nothing")
     inspect.add_argument("path", help="a folder of recordings, or a file or folder of spectra")
@@ -121,6 +152,9 @@ def _parser() -> argparse.ArgumentParser:
         "files", nargs="+", type=Path, metavar="FILE", help="recordings or spectra, or a folder"
     )
     apply.add_argument("--out", type=Path, default=Path("applied"), help="default: applied")
+    apply.add_argument(
+        "--labels", type=Path, metavar="FILE", help="their age and sex, to adjust the centiles"
+    )
     _add_parameter_option(apply)
     return parser
 
@@ -158,7 +192,9 @@ def _dispatch(options: argparse.Namespace) -> None:
         from eegdr_lib.store.devices import use_device
 
         use_device(options.parameters.pop("device", "auto"))
-        apply_to_recordings(options.study, options.files, options.out, options.parameters)
+        apply_to_recordings(
+            options.study, options.files, options.out, options.parameters, options.labels
+        )
     else:
         gc.set_threshold(GARBAGE_THRESHOLD)
         from eegdr_lib.building.runner import run

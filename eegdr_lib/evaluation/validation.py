@@ -20,7 +20,7 @@ from eegdr_lib.data.tasks import Task, portions, targets
 from eegdr_lib.evaluation import scores
 from eegdr_lib.evaluation.folds import permuted_labels
 from eegdr_lib.evaluation.geometry import standardise
-from eegdr_lib.evaluation.linear import Linear
+from eegdr_lib.evaluation.linear import Linear, predict_constant
 from eegdr_lib.evaluation.scores import Predictions
 
 DRAWS = 20  # of the folds
@@ -39,7 +39,12 @@ class Lesson(NamedTuple):
     fold: int = 0
 
 
-Predictor = Callable[[list[Lesson]], list[np.ndarray]]  # each one's predictions for `new`
+Predictor = Callable[[Lesson], np.ndarray]  # its predictions for `new`
+
+
+def constant_guess(lesson: Lesson) -> np.ndarray:
+    """The `Predictor` of the control that sees no EEG."""
+    return predict_constant(lesson.x, lesson.y, lesson.subjects, lesson.new, lesson.classes)
 
 
 class Fold(NamedTuple):
@@ -57,6 +62,13 @@ class _Split(NamedTuple):
     test: np.ndarray
     x: np.ndarray  # the latents of `train`
     new: np.ndarray  # and of `test`
+
+
+def person_level(labels: pd.DataFrame, task: Task) -> str:
+    """The level "subject" if each has only one label of the task, and otherwise "recording"."""
+    y, is_labelled = targets(labels, task)
+    by_subject = pd.Series(y[is_labelled]).groupby(labels["subject"].to_numpy()[is_labelled])
+    return "subject" if by_subject.nunique().max() == 1 else "recording"
 
 
 class _TaskScorer:
@@ -79,7 +91,7 @@ class _TaskScorer:
         self.recording = pd.factorize(portions(labels), sort=True)[0]
         self.unit = pd.MultiIndex.from_arrays([self.recording, self.y]).factorize()[0]
         self.labellings = self._draw_labellings(labels["split"].to_numpy(), permutations, seed)
-        self.levels = list(levels) or self._default_levels()
+        self.levels = list(levels or dict.fromkeys([*scores.LEVELS, person_level(labels, task)]))
         self.fold_predictions: list[Predictions] = []  # for the true labels
         # By (level, metric): numerators and denominators (2, labelling, class), summed over folds.
         self.sums: dict[tuple[str, str], np.ndarray] = {}
@@ -99,13 +111,6 @@ class _TaskScorer:
                     y[units], subjects[units], permutations, seed + number
                 )
         return labellings
-
-    def _default_levels(self) -> list[str]:
-        """Subjects are scored too, if each has only one label."""
-        by_subject = pd.Series(self.y[self.labelled]).groupby(self.subject[self.labelled])
-        if by_subject.nunique().max() == 1:
-            return [*scores.LEVELS, "subject"]
-        return list(scores.LEVELS)
 
     def add(self, split: _Split, predict: Callable[[np.ndarray], np.ndarray]) -> None:
         """predict(labellings of the training rows) gives their predictions for the test rows."""
@@ -218,9 +223,7 @@ def _run_predictor(folds: Iterable[Fold], scorers: list[_TaskScorer], predictor:
         for scorer in group:
             y, subjects = scorer.y[split.train], scorer.subject[split.train]
             n_classes = len(scorer.task.classes)
-            (predicted,) = predictor(
-                [Lesson(split.x, y, subjects, split.new, n_classes, split.fold)]
-            )
+            predicted = predictor(Lesson(split.x, y, subjects, split.new, n_classes, split.fold))
             scorer.add(split, partial(_same_for_each_labelling, predicted))
 
 

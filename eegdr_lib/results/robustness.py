@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 from sklearn.base import BaseEstimator
 
-from eegdr_lib.core.errors import InputError, require_range
+from eegdr_lib.core.errors import InputError, require_choice, require_range
 from eegdr_lib.core.parsing import parse, parse_list
 from eegdr_lib.core.spectra import welch
 from eegdr_lib.core.workers import make_room
@@ -55,15 +55,47 @@ def _parse_disturbances(disturbances: Mapping[str, Sequence[float]] | str) -> li
     ]
 
 
-def _methods_to_test(study: Study, transformers: Mapping[str, BaseEstimator]) -> dict[str, Method]:
-    """Those of the averaged spectrum. A user's method is left out unless it is handed in again."""
-    methods = {}
-    for name in study.methods("small"):
-        if name in METHODS:
-            methods[name] = make_method(name, **study.latents(name).attrs["settings"])
-        elif name in transformers:
-            methods[name] = study.as_added(name, transformers[name])
-    return methods
+def _unfitted(study: Study, name: str, transformers: Mapping[str, BaseEstimator]) -> Method:
+    if name in METHODS:
+        return make_method(name, **study.latents(name).attrs["settings"])
+    return study.as_added(name, transformers[name])
+
+
+def methods_to_disturb(study: Study, own: Mapping[str, BaseEstimator] | None = None) -> list[str]:
+    """Those of the averaged spectrum. One of yours is left out unless it is handed in again.
+
+    Parameters
+    ----------
+    study : Study
+    own : {name: transformer or BrainModel} or None
+        As for `robustness_table`.
+    """
+    return [name for name in study.methods("small") if name in METHODS or name in (own or {})]
+
+
+def first_fold_encoder(
+    study: Study, method: str, own: Mapping[str, BaseEstimator] | None = None
+) -> Method:
+    """A method of the averaged spectrum, as it was fitted on the first fold's training subjects.
+
+    Parameters
+    ----------
+    study : Study
+    method : str
+        One of `methods_to_disturb`.
+    own : {name: transformer or BrainModel} or None
+        As for `robustness_table`.
+
+    Returns
+    -------
+    transformer
+        It takes linear power (epoch, channel, freq).
+    """
+    require_choice("method", method, methods_to_disturb(study, own))
+    unfitted = _unfitted(study, method, own or {})
+    training = np.flatnonzero(~study.held_out[0])
+    store = study.path / "epochs.zarr"
+    return fitted_on(unfitted, store, subject_numbers(study), training, read_only=True)
 
 
 def _rows_to_disturb(study: Study, limit: int) -> np.ndarray:
@@ -127,6 +159,29 @@ def _shifts(study: Study, name: str, rows: np.ndarray, latents: list[np.ndarray]
         )
     subject_moves = np.concatenate(moves_by_fold, axis=1)  # (disturbance, subject, feature)
     return np.sqrt(np.mean(subject_moves**2, axis=(1, 2)))
+
+
+def first_fold_shift(
+    study: Study, method: str, encoder: Method, rows: np.ndarray, disturbance: Disturbance
+) -> float:
+    """The `shift` of robustness.csv, but for some held-out epochs of the first fold alone.
+
+    Parameters
+    ----------
+    study : Study
+    method, encoder : str, transformer
+        A method's name, and what `first_fold_encoder` gives for it.
+    rows : ndarray
+        The epochs' positions in `study.labels`.
+    disturbance : (kind, strength)
+        Such as ("low_pass", 30).
+    """
+    if not study.held_out[0, rows].all():
+        raise InputError("`rows` must be epochs that the first fold holds out.")
+    spectra = [_disturbed(study, rows, each)["psd"].values for each in (_UNDISTURBED, disturbance)]
+    latents = np.array([encoder.transform(psd[:, None]) for psd in spectra])
+    _, shift = _shifts(study, method, rows, [latents])
+    return float(shift)
 
 
 def _scores(
@@ -250,7 +305,7 @@ def robustness_table(
     require_trait(study, "signals", "A disturbance")
     require_range("disturbed_epochs", max_epochs, 1, 1e6)
     to_apply = [_UNDISTURBED, *_parse_disturbances(disturbances)]
-    methods = _methods_to_test(study, own or {})
+    methods = {name: _unfitted(study, name, own or {}) for name in methods_to_disturb(study, own)}
     rows = _rows_to_disturb(study, max_epochs)
     spectrum_files = _stored_spectra(study, rows, to_apply)
     latent_files = _stored_latents(study, methods, rows, list(spectrum_files.values()))

@@ -90,6 +90,8 @@ parts:
           - file: book/reference/measurements/fits
           - file: book/reference/measurements/error-rates
           - file: book/reference/measurements/differences
+          - file: book/reference/measurements/comparisons
+          - file: book/reference/measurements/one-person
           - file: book/reference/measurements/reading
           - file: book/reference/measurements/companions
       - file: book/findings

@@ -231,7 +231,7 @@ if not plots.similarity_matrices(alignment, methods, scaling="standardised"):
 # %% [markdown] tags=["only-results_small", "needs-large-folds"]
 # `results/quality.csv` and `results/similarity.csv` also hold the thesis's other metrics, such as
 # the dependence between latents (HSIC) {cite:p}`gretton2005` and how well they cluster.
-# {doc}`/book/reference/study` explains each, and `all_figures` draws them here.
+# {doc}`/book/reference/latent-metrics` explains each, and `all_figures` draws them here.
 
 # %% tags=["hide-input", "needs-large-folds"]
 if page.parse_switch("all_figures", all_figures):

@@ -98,9 +98,10 @@ def test_the_figure_is_drawn_from_the_published_file(sources, tmp_path):
         ({}, "carry the score"),
         ({"brain+residual": {"value": 0.99}}, "carry the score"),  # a point score decides nothing
         ({"brain+residual": {"difference_low": 0.01}}, "outside what the model calls brain"),
-        ({"measurement": {"difference_high": 0.01}}, "may not be the brain's alone"),
+        ({"measurement": {"difference_high": 0.01}}, "is shown to add to the brain"),
+        ({"measurement": {"difference": 0.1, "difference_high": 0.3}}, "may not be the brain"),
         ({"measurement": {"difference_low": 0.01}}, "terms instead raises"),
-        ({"pca": {"difference_low": 0.01}}, "PCA beats"),
+        ({"pca": {"difference_low": 0.01}}, "lead for &lt;b&gt; lies outside"),
         ({"brain": {"p_value": 0.2}}, "is open"),
     ],
 )

@@ -68,29 +68,32 @@ def _template(rows: pd.DataFrame) -> str:
         opening = "**Some of what predicts {task} lies outside what the model calls brain:**"
         return f"{opening} {brain}; {', and '.join(gains)}."
 
-    ending = "."
+    other_parts = [part for part in _OTHER_PARTS if part in predicting]
     if rows.at["pca", "predicts"] and rows.at["pca", "difference_low"] > 0:
-        ending = f"; PCA beats the brain's parameters by {_difference_text(rows.loc['pca'])}."
+        also = f", and {_with_scores(other_parts, rows)} can predict it too" if other_parts else ""
+        return (
+            f"**PCA's lead for {{task}} lies outside what the model calls brain:** {brain}; PCA "
+            f"beats them by {_difference_text(rows.loc['pca'])}{also}."
+        )
     if "brain" not in predicting:
         alone = [part for part in predicting if "+" not in part]
         return (
             f"**Where the score for {{task}} comes from is open:** {brain}, unlike "
-            f"{_with_scores(alone or predicting[:1], rows)}, but no part is shown to add to "
-            f"them{ending}"
+            f"{_with_scores(alone or predicting[:1], rows)}, but no part is shown to add to them."
         )
-    rivals = [
-        part for part in _OTHER_PARTS if part in predicting and rows.at[part, "difference_high"] > 0
-    ]
-    if rivals:
+    if rivals := [part for part in other_parts if rows.at[part, "difference_high"] > 0]:
+        opening = "No other part of the spectrum is shown to add to the brain's score for {task}"
+        if rows.loc[rivals, "difference"].max() >= 0:
+            opening = "The score for {task} may not be the brain's alone"
         change = _difference_text(rows.loc["+".join(["brain", *rivals])])
         return (
-            f"**The score for {{task}} may not be the brain's alone:** {brain}, which is not shown "
-            f"to beat {_with_scores(rivals, rows)}, and joining them changes it by {change}{ending}"
+            f"**{opening}:** {brain}; {_with_scores(rivals, rows)} may do as well, but joining "
+            f"them changes the score by {change}."
         )
     change = _difference_text(rows.loc[_ALL_PARTS])
     return (
         f"**The brain's parameters carry the score for {{task}}:** {brain}, and adding the "
-        f"measurement's terms and what the fit leaves over changes that by {change}{ending}"
+        f"measurement's terms and what the fit leaves over changes that by {change}."
     )
 
 

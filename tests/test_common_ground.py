@@ -1,5 +1,7 @@
 """The common ground of a comparison: channels, reference, band, grid, unit, labels and people."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +17,7 @@ from eegdr_lib.data.same_names import match_names
 from eegdr_lib.data.tasks import Task
 from eegdr_lib.store.files import fingerprint
 from eegdr_lib.study.compared_studies import study_names
+from eegdr_lib.study.matched_sites import match_sites
 from eegdr_lib.study.settings import Settings
 
 IDS = [f"s{number}" for number in range(6)]
@@ -241,6 +244,30 @@ def test_by_makes_sites_of_one_study_and_a_person_at_two_is_a_copy(tmp_path):
     assert "1 have no value" in given_up(study)["Recordings"]
     with pytest.raises(InputError, match="Unknown label for --by 'site'"):
         compare(tmp_path / "out", [source], by="site")
+
+
+@pytest.mark.parametrize(
+    ("groups_in_oslo", "unable"), [(GROUPS, "bergen"), (["well"] * 6, "oslo, bergen")]
+)
+def test_a_study_of_patients_alone_is_named_and_not_blamed_on_a_spelling(
+    tmp_path, groups_in_oslo, unable
+):
+    labels = {"oslo": {"subject": IDS, "group": groups_in_oslo}}
+    labels["bergen"] = {"subject": IDS, "group": ["ill"] * 6}
+    psd = {"oslo": noisy_spectra(0), "bergen": noisy_spectra(1)}
+    study = simulated_comparison(tmp_path / "comparison", psd, FREQS, labels)
+    said = given_up(study)["Labels"]
+    assert f"too few people or values: group in {unable}." in said
+    assert "site and label coincide" in said and "-p same" not in said
+    if not study.tasks:
+        with pytest.raises(InputError, match="site and label coincide"):
+            match_sites(replace(study.settings, tasks=["group"]))
+
+
+def test_by_says_what_to_do_about_a_site_of_two_people(tmp_path):
+    study = spectra_study(tmp_path / "study", noisy_spectra(0), site=list("aaaabb"))
+    with pytest.raises(InputError, match=r"class 'b'.*join a site of under 3 people"):
+        match_sites(Settings(compared=[str(study)], by="site"))
 
 
 def test_conditions_are_chosen_where_a_study_names_them(tmp_path):

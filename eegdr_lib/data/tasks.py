@@ -16,6 +16,7 @@ from eegdr_lib.data.recording import Recording
 MIN_PER_CLASS = 3  # subjects; with a fixed split, two of them in training and one in evaluation
 MIN_FOR_REGRESSION = 6  # subjects; with a fixed split, four in training and two in evaluation
 MAX_CLASSES = 20
+ONE_VALUE = "every usable recording has the same value"  # a reason why a label is no task
 COVARIATES = ("age", "sex", "gender")
 CONDITION, SESSION = "condition", "session"
 _OPEN_ENDED = ("sex", "gender", CONDITION, SESSION)  # a rare class is left out, and the task stays
@@ -101,7 +102,7 @@ def define_task(name: str, recordings: list[Recording]) -> Task | str:
         for label in labels_of(recording, name):
             by_value[label].append(recording)
     if len(by_value) < 2:
-        return "every usable recording has the same value" if by_value else "it has no values"
+        return ONE_VALUE if by_value else "it has no values"
     if len(by_value) > 2 and all(isinstance(value, float) for value in by_value):
         labelled = [recording for group in by_value.values() for recording in group]
         shortfall = _shortfall(labelled, MIN_FOR_REGRESSION, needed_in_eval=2)
@@ -126,6 +127,17 @@ def define_tasks(
         else:
             reasons[name] = outcome
     return tasks, reasons
+
+
+def supported_task(labels: pd.DataFrame, task: Task) -> Task | None:
+    """The task with those classes that enough of these people have; None if nothing is left."""
+    if not task.classes:
+        labelled = labels[labels[task.name].notna()]
+        is_enough = labelled["subject"].nunique() >= MIN_FOR_REGRESSION
+        return task if is_enough and labelled[task.name].nunique() > 1 else None
+    people = labels.groupby(task.name)["subject"].nunique()
+    classes = tuple(name for name in task.classes if people.get(name, 0) >= MIN_PER_CLASS)
+    return Task(task.name, classes) if len(classes) > 1 else None
 
 
 def targets(labels: pd.DataFrame, task: Task) -> tuple[np.ndarray, np.ndarray]:

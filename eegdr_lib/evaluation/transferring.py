@@ -16,7 +16,7 @@ from eegdr_lib.evaluation import scores
 from eegdr_lib.evaluation.folds import fold_draws
 from eegdr_lib.evaluation.geometry import standardise
 from eegdr_lib.evaluation.linear import Linear
-from eegdr_lib.evaluation.validation import Fold, constant_guess, cross_validate
+from eegdr_lib.evaluation.validation import Fold, constant_guess, cross_validate, level_of
 
 Encoder = Callable[[np.ndarray], np.ndarray]  # from a mask of training rows to (row, feature)
 COINCIDING_SHARE = 0.6  # of a label's variance; as when 8 in 9 are patients here, and 1 in 9 there
@@ -89,11 +89,6 @@ def predict_elsewhere(training: Training, new: np.ndarray) -> tuple[np.ndarray, 
     linear = Linear(standardise(z), units, subjects)
     (predicted,) = linear.predict(y[None], linear.project(standardise(new, z)), n_classes)
     return _log_odds(predicted) if n_classes else predicted, linear.penalty(y, n_classes)
-
-
-def level_of(y: np.ndarray, subjects: np.ndarray) -> str:
-    """What is scored: "subject" if each person has one label, and else "recording"."""
-    return "subject" if pd.Series(y).groupby(subjects).nunique().max() == 1 else "recording"
 
 
 def score_elsewhere(

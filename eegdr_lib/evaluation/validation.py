@@ -64,11 +64,15 @@ class _Split(NamedTuple):
     new: np.ndarray  # and of `test`
 
 
+def level_of(y: np.ndarray, subjects: np.ndarray) -> str:
+    """What is scored: "subject" if each person has one label, and else "recording"."""
+    return "subject" if pd.Series(y).groupby(subjects).nunique().max() == 1 else "recording"
+
+
 def person_level(labels: pd.DataFrame, task: Task) -> str:
-    """The level "subject" if each has only one label of the task, and otherwise "recording"."""
+    """`level_of` the rows that have the task's label."""
     y, is_labelled = targets(labels, task)
-    by_subject = pd.Series(y[is_labelled]).groupby(labels["subject"].to_numpy()[is_labelled])
-    return "subject" if by_subject.nunique().max() == 1 else "recording"
+    return level_of(y[is_labelled], labels["subject"].to_numpy()[is_labelled])
 
 
 class _TaskScorer:

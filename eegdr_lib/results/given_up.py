@@ -4,7 +4,7 @@ They are plain text, in which backticks mark a setting. The epoch store keeps th
 `common_ground` and the first page show them.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from itertools import combinations
 
@@ -16,8 +16,8 @@ from eegdr_lib.data.labels import abridged
 from eegdr_lib.data.power_rows import UNNAMED_CHANNEL
 from eegdr_lib.data.power_units import ABSOLUTE, RELATIVE, UNSTATED
 from eegdr_lib.data.same_names import as_classes
-from eegdr_lib.data.tasks import CONDITION
-from eegdr_lib.study.matched_sites import CLASSES_SUFFIX, MatchedSite, Matching
+from eegdr_lib.data.tasks import CONDITION, ONE_VALUE, SESSION
+from eegdr_lib.study.matched_sites import CLASSES_SUFFIX, ONLY_WITHIN, MatchedSite, Matching
 
 _UNIT_WORDS = {ABSOLUTE: f"in {ABSOLUTE}", RELATIVE: "normalised", UNSTATED: "of unstated unit"}
 _UNEQUAL_DURATIONS = 2  # a factor
@@ -125,6 +125,30 @@ def _conditions(matching: Matching) -> list[str]:
     return [f"They differ: {listing}. `-p conditions` chooses some."]
 
 
+def _sites_unable_by_label(sites: list[MatchedSite]) -> dict[str, list[MatchedSite]]:
+    """The sites that have a label, but not the people to compare by it.
+
+    The label is a task elsewhere, or it has a single value in each of several studies, as when one
+    study has the patients and another the controls.
+    """
+    studies = {site.study.name: site.study for site in sites}
+    constant_labels = Counter(
+        name
+        for study in studies.values()
+        for name, reason in study.skipped_labels.items()
+        if reason == ONE_VALUE and name not in (CONDITION, SESSION)
+    )
+    names = [name for site in sites for name in site.tasks]
+    names += [name for name, n_studies in constant_labels.items() if n_studies > 1]
+    unable = defaultdict(list)
+    for name in dict.fromkeys(names):
+        for site in sites:
+            has_label = name in site.labels or name in site.study.skipped_labels
+            if has_label and name not in site.tasks:
+                unable[name].append(site)
+    return dict(unable)
+
+
 def _tasks(matching: Matching) -> list[str]:
     sites_by_task = defaultdict(list)
     sites_by_class = defaultdict(list)
@@ -133,9 +157,10 @@ def _tasks(matching: Matching) -> list[str]:
             sites_by_task[name].append(site.name)
             for class_ in task.classes:
                 sites_by_class[name, class_].append(site.name)
+    unable = _sites_unable_by_label(matching.sites)
     lone_tasks, lone_classes = defaultdict(list), defaultdict(list)
     for name, site_names in sites_by_task.items():
-        if len(site_names) == 1:
+        if len(site_names) == 1 and name not in unable:
             lone_tasks[site_names[0]].append(name)
     for (name, class_), site_names in sites_by_class.items():
         if len(site_names) == 1 and len(sites_by_task[name]) > 1:
@@ -157,7 +182,11 @@ def _tasks(matching: Matching) -> list[str]:
     for name in sites_by_task:
         if (numeric := name.removesuffix(CLASSES_SUFFIX)) != name and numeric in sites_by_task:
             sentences.append(f"{numeric} is called {name} where it holds classes, not numbers.")
-    if idle := [site for site in matching.sites if not site.tasks]:
+    if unable:
+        listing = "; ".join(f"{name} in {_names(sites)}" for name, sites in unable.items())
+        sentences.append(f"Left out for too few people or values: {listing}. {ONLY_WITHIN}")
+    explained = {site.name for sites in unable.values() for site in sites}
+    if idle := [site for site in matching.sites if not site.tasks and site.name not in explained]:
         sentences.append(f"No task has enough people in each class in {_names(idle)}.")
     return sentences
 

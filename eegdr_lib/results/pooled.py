@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from eegdr_lib.core.errors import require_choice
-from eegdr_lib.data.tasks import targets
+from eegdr_lib.data.tasks import supported_task, targets
 from eegdr_lib.evaluation.pooling import error_of_interval, pool_estimates
 from eegdr_lib.evaluation.replicating import POOLED
 from eegdr_lib.evaluation.scores import TRAINING_TOO_ONCE
@@ -24,7 +24,6 @@ from eegdr_lib.results.shared_tasks import (
     rows_counted_once,
     shared_tasks,
     site_numbers,
-    supported_task,
 )
 from eegdr_lib.results.site_latents import (
     SiteLatents,

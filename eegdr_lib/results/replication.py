@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from eegdr_lib.data.label_columns import LABEL_COLUMNS, column_of_label, name_label_columns
-from eegdr_lib.data.tasks import Task, targets
+from eegdr_lib.data.tasks import Task, supported_task, targets
 from eegdr_lib.evaluation.effects import group_effects
 from eegdr_lib.evaluation.plain_features import PLAIN_FEATURES, plain_features
 from eegdr_lib.evaluation.replicating import pool_effects
@@ -18,12 +18,7 @@ from eegdr_lib.models.measurement import TERMS
 from eegdr_lib.results.covariates import choose_covariates
 from eegdr_lib.results.interpretation import interpretable
 from eegdr_lib.results.measured_fits import ensure_measured
-from eegdr_lib.results.shared_tasks import (
-    rows_counted_once,
-    shared_tasks,
-    supported_task,
-    task_by_site,
-)
+from eegdr_lib.results.shared_tasks import rows_counted_once, shared_tasks, task_by_site
 from eegdr_lib.results.site_latents import extract_wanted
 from eegdr_lib.study import Study
 from eegdr_lib.study.dictionary import data_dictionary
@@ -79,7 +74,7 @@ def _effects_by_study(
     kinds = {name: kind for name, kind in kinds.items() if name in table}
     by_site = task_by_site(sites, task.name)
     tables = []
-    for name, rows in rows_counted_once(labels, map(sites.__getitem__, by_site)).items():
+    for name, rows in rows_counted_once(labels, [sites[name] for name in by_site]).items():
         if supported := supported_task(labels[rows], by_site[name]):
             site_table = table[rows & targets(labels, supported)[1]]
             adjust_for = _covariates_at_hand(site_table, task, covariates)

@@ -124,16 +124,16 @@ def _score_part(study: Study, fit: str, residual_size: int, jobs: list[_Job]) ->
 
     labels = study.labels
     permutations = study.by_profile(quick=199, full=999)
-    level_of = {task: person_level(labels, task) for _, task in jobs}
-    table_of = {task: pd.DataFrame() for task in level_of}  # stays so if no fold can test it
-    for level in sorted(set(level_of.values())):
-        tasks = [task for task in level_of if level_of[task] == level]
+    level_by_task = {task: person_level(labels, task) for _, task in jobs}
+    table_by_task = {task: pd.DataFrame() for task in level_by_task}  # if no fold can test it
+    for level in sorted(set(level_by_task.values())):
+        tasks = [task for task in level_by_task if level_by_task[task] == level]
         table = cross_validate(folds(), labels, tasks, None, permutations, study.seed, [level])
         if len(table):
             # Stored tables hold only numbers and text, so each array is written in hexadecimal.
             table["influence"] = [array.tobytes().hex() for array in table["influence"]]
-            table_of |= {task: table[table["task"] == task.name] for task in tasks}
-    return list(table_of.values())
+            table_by_task |= {task: table[table["task"] == task.name] for task in tasks}
+    return list(table_by_task.values())
 
 
 def _scores_of_parts(study: Study, fit: str, residual_size: int) -> list[dict]:

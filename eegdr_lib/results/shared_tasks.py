@@ -10,14 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from eegdr_lib.data.tasks import (
-    COVARIATES,
-    MIN_FOR_REGRESSION,
-    MIN_PER_CLASS,
-    SESSION,
-    Task,
-    targets,
-)
+from eegdr_lib.data.tasks import COVARIATES, SESSION, Task, supported_task, targets
 from eegdr_lib.evaluation.transferring import (
     COINCIDING_SHARE,
     share_told_by_site,
@@ -107,23 +100,13 @@ def rows_counted_once(labels: pd.DataFrame, sites: Iterable[Site]) -> dict[str, 
     return rows
 
 
-def supported_task(labels: pd.DataFrame, task: Task) -> Task | None:
-    """The task with those classes that enough of these people have; None if nothing is left."""
-    if not task.classes:
-        labelled = labels[labels[task.name].notna()]
-        is_enough = labelled["subject"].nunique() >= MIN_FOR_REGRESSION
-        return task if is_enough and labelled[task.name].nunique() > 1 else None
-    people = labels.groupby(task.name)["subject"].nunique()
-    classes = tuple(name for name in task.classes if people.get(name, 0) >= MIN_PER_CLASS)
-    return Task(task.name, classes) if len(classes) > 1 else None
-
-
 def _route(
     labels: pd.DataFrame, sites: dict[str, Site], sources: dict[str, Task], target: Site, name: str
 ) -> Route:
     task = _with_all_classes(sources.values())
     train = np.zeros(len(labels), bool)
-    for source, rows in rows_counted_once(labels, map(sites.__getitem__, sources)).items():
+    training_sites = [sites[source] for source in sources]
+    for source, rows in rows_counted_once(labels, training_sites).items():
         train |= rows & targets(labels, sources[source])[1]
     y, is_labelled = targets(labels, task)
     test = rows_without_copies(labels, target, sources) & is_labelled

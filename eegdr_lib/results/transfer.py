@@ -1,6 +1,7 @@
 """How well a read-out that was trained in one study of a comparison works in another.
 
-`transfer_table` makes transfer.csv, in which nothing of the tested study reaches training. The
+`transfer_table` makes transfer.csv, in which no spectrum or label of the tested study reaches
+training. That study has a say only in the common ground, and in which classes are shared. The
 variant that standardises each study by its own people has a table of its own. `site_scores` says
 how well each method tells the studies themselves apart.
 """
@@ -20,11 +21,11 @@ from eegdr_lib.evaluation.transferring import (
     Encoder,
     Folding,
     Training,
-    level_of,
     predict_elsewhere,
     score_elsewhere,
     score_within,
 )
+from eegdr_lib.evaluation.validation import level_of
 from eegdr_lib.methods.registry import CONSTANT
 from eegdr_lib.results.remembering import remembered
 from eegdr_lib.results.shared_tasks import (

@@ -46,6 +46,11 @@ class ComparedStudy:
         return self.epochs.attrs.get("power_unit", ABSOLUTE_POWER)
 
     @property
+    def skipped_labels(self) -> dict[str, str]:
+        """The reason for each label that could be no task there. Its values were not kept."""
+        return self.epochs.attrs.get("skipped_tasks", {})
+
+    @property
     def fingerprint(self) -> str:
         return self.epochs.attrs["fingerprint"]
 

@@ -25,6 +25,7 @@ from eegdr_lib.data.tasks import (
     MIN_PER_CLASS,
     SESSION,
     Task,
+    supported_task,
 )
 from eegdr_lib.methods.registry import METHODS
 from eegdr_lib.study.compared_studies import RESERVED_NAMES, ComparedStudy, compared_studies
@@ -32,6 +33,10 @@ from eegdr_lib.study.settings import Settings
 
 MEAN_CHANNEL = "mean"  # as the setting `channels`: each site's mean over all of its own
 CLASSES_SUFFIX = "_classes"  # for a label that holds numbers at other sites
+ONLY_WITHIN = (
+    "A group of one site is never set against a group of another, since then site and label "
+    "coincide."
+)
 
 
 @dataclass(frozen=True)
@@ -83,8 +88,12 @@ def _label_called(name: str) -> str:
 def _split_by_label(study: ComparedStudy, by: str) -> dict[str, pd.DataFrame]:
     """The labels of each site. A recording without a value is at none."""
     labels = _without_blank_labels(study.labels)
-    if reason := study.epochs.attrs.get("skipped_tasks", {}).get(by):
-        raise InputError(f"--by {by}: the study {study.name} did not keep that label ({reason}).")
+    if reason := study.skipped_labels.get(by):
+        raise InputError(
+            f"--by {by}: the study {study.name} did not keep that label ({reason}). In its labels, "
+            f"join a site of under {MIN_PER_CLASS} people with another, or leave its cells empty. "
+            "Then run its chapter preprocessing again."
+        )
     require_choice("label for --by", by, labels.columns.drop(["recording", "subject"]))
     values = as_classes(labels[by])
     names = sorted(set(values) - {""})
@@ -136,18 +145,14 @@ def _in_conditions(tables: dict[str, pd.DataFrame], conditions: object) -> dict[
     return chosen
 
 
-def _supported_task(labels: pd.DataFrame, name: str) -> Task | None:
+def _task_of_label(labels: pd.DataFrame, name: str) -> Task | None:
     """With the classes that enough people have."""
     if name not in labels:
         return None
-    values = _stated(labels[name])
-    people = labels["subject"][values.index]
-    if holds_numbers(values):
-        is_enough = people.nunique() >= MIN_FOR_REGRESSION and values.nunique() > 1
-        return Task(name) if is_enough else None
-    counts = people.groupby(values).nunique()
-    classes = tuple(sorted(map(str, counts.index[counts >= MIN_PER_CLASS])))
-    return Task(name, classes) if 2 <= len(classes) <= MAX_CLASSES else None
+    if holds_numbers(labels[name]):
+        return supported_task(labels, Task(name))
+    task = supported_task(labels, Task(name, tuple(sorted(set(_stated(labels[name]))))))
+    return task if task and len(task.classes) <= MAX_CLASSES else None
 
 
 def _wanted_tasks(
@@ -166,12 +171,14 @@ def _wanted_tasks(
             wanted += [label for label in (matched, matched + CLASSES_SUFFIX) if label in labels]
     for name in map(_label_called, settings.tasks):
         renamed = {renames.get(name, name) for renames in names.label_names.values()}
-        if renamed.isdisjoint(labels):
+        is_skipped = any(name in study.skipped_labels for study in studies.values())
+        if renamed.isdisjoint(labels) and not is_skipped:
             require_choice("task", name, labels)
-        if not any(_supported_task(table, new) for table in tables.values() for new in renamed):
+        if not any(_task_of_label(table, new) for table in tables.values() for new in renamed):
             raise InputError(
                 f"No study or site supports the task {name!r} by itself. That takes two classes "
-                f"of {MIN_PER_CLASS} people each, or a number for {MIN_FOR_REGRESSION} people."
+                f"of {MIN_PER_CLASS} people each, or a number for {MIN_FOR_REGRESSION} people. "
+                f"{ONLY_WITHIN}"
             )
     return list(dict.fromkeys(wanted))
 
@@ -237,7 +244,7 @@ def match_sites(
     wanted = _wanted_tasks(settings, studies, tables, names)
     sites = []
     for name, table in tables.items():
-        tasks = {label: task for label in wanted if (task := _supported_task(table, label))}
+        tasks = {label: task for label in wanted if (task := _task_of_label(table, label))}
         sites.append(MatchedSite(name, studies[name], table, names.channels[name], tasks))
 
     compared = _compared_channels(sites, channels)

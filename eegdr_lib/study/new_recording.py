@@ -136,8 +136,7 @@ def _absent_channels(header: Header, cleaning: Cleaning) -> tuple[str, ...]:
     if n_wanted - len(absent) < MIN_CHANNELS:
         raise Unusable(
             f"missing channels: {', '.join(absent)}. It shares {n_wanted - len(absent)} with the "
-            f"study, and a comparison needs {MIN_CHANNELS}. If it has more under other names, give "
-            "`-p rename` or `-p montage`"
+            f"study, and a comparison needs {MIN_CHANNELS}"
         )
     return absent
 

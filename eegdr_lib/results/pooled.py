@@ -33,7 +33,7 @@ from eegdr_lib.results.site_latents import (
     site_latents,
 )
 from eegdr_lib.results.transfer import route_scores
-from eegdr_lib.results.verdicts import BRAIN_MODELS, verdict_of_interval
+from eegdr_lib.results.verdicts import brain_models_first, verdict_of_interval
 from eegdr_lib.study import Study
 from eegdr_lib.study.sites import Site, sites_of
 from eegdr_lib.study.stored_tables import stack
@@ -189,12 +189,6 @@ def score_differences(
     return stack(tables, COLUMNS)
 
 
-def _brain_models_first(methods: list[str]) -> list[str]:
-    """In the order that is fixed for the book's verdict, whatever any of them scores."""
-    order = [f"{stem}_{view}" for view in ("avg", "pc") for stem in BRAIN_MODELS] + methods
-    return sorted(methods, key=order.index)
-
-
 def pooled_table(
     study: Study,
     baseline: str = "pca_avg",
@@ -221,7 +215,7 @@ def pooled_table(
         The rows of pooled.csv. The brain model that the verdict is about comes first.
     """
     require_choice("metric", metric, _METRICS)
-    methods = _brain_models_first(extract_wanted(study))
+    methods = brain_models_first(extract_wanted(study))
     latents = site_latents(study, dict.fromkeys([*methods, baseline]), latent_size)
     folding = folding_of(study, draws, permuted=False)
     return remembered(study, score_differences)(

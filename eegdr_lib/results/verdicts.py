@@ -52,6 +52,12 @@ def verdict_of_interval(low: float, high: float) -> str:
     return "cannot tell"
 
 
+def brain_models_first(methods: Sequence[str]) -> list[str]:
+    """In the order that is fixed for the book's verdict, whatever any of them scores."""
+    brain_models = [f"{stem}_{view}" for view in ("avg", "pc") for stem in BRAIN_MODELS]
+    return sorted(methods, key=[*brain_models, *methods].index)
+
+
 def _fixed_pair(methods: Sequence[str]) -> tuple[str, str] | None:
     """A brain model and PCA of the same view; of the averaged spectrum, if both were run on it."""
     for view in ("avg", "pc"):

@@ -15,7 +15,7 @@ from eegdr_lib.evaluation import scores
 from eegdr_lib.evaluation.geometry import standardise
 from eegdr_lib.evaluation.linear import Linear
 from eegdr_lib.evaluation.validation import Fold, held_out_predictions
-from eegdr_lib.results.verdicts import BRAIN_MODELS
+from eegdr_lib.results.verdicts import brain_models_first
 from eegdr_lib.study import Study
 from eegdr_lib.study.fold_latents import fold_latents
 from eegdr_lib.study.folder import subject_numbers
@@ -29,8 +29,7 @@ def example_method(methods: Sequence[str]) -> str:
     ----------
     methods : list of str
     """
-    brain_models = [f"{stem}_{view}" for view in ("avg", "pc") for stem in BRAIN_MODELS]
-    return next((name for name in brain_models if name in methods), methods[0])
+    return brain_models_first(methods)[0]
 
 
 def example_fold(study: Study) -> tuple[Task, int]:

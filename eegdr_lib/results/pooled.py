@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from eegdr_lib.core.errors import require_choice
-from eegdr_lib.data.tasks import targets
+from eegdr_lib.data.tasks import supported_task, targets
 from eegdr_lib.evaluation.pooling import error_of_interval, pool_estimates
 from eegdr_lib.evaluation.replicating import POOLED
 from eegdr_lib.evaluation.scores import TRAINING_TOO_ONCE
@@ -24,7 +24,6 @@ from eegdr_lib.results.shared_tasks import (
     rows_counted_once,
     shared_tasks,
     site_numbers,
-    supported_task,
 )
 from eegdr_lib.results.site_latents import (
     SiteLatents,
@@ -34,7 +33,7 @@ from eegdr_lib.results.site_latents import (
     site_latents,
 )
 from eegdr_lib.results.transfer import route_scores
-from eegdr_lib.results.verdicts import BRAIN_MODELS, verdict_of_interval
+from eegdr_lib.results.verdicts import brain_models_first, verdict_of_interval
 from eegdr_lib.study import Study
 from eegdr_lib.study.sites import Site, sites_of
 from eegdr_lib.study.stored_tables import stack
@@ -190,12 +189,6 @@ def score_differences(
     return stack(tables, COLUMNS)
 
 
-def _brain_models_first(methods: list[str]) -> list[str]:
-    """In the order that is fixed for the book's verdict, whatever any of them scores."""
-    order = [f"{stem}_{view}" for view in ("avg", "pc") for stem in BRAIN_MODELS] + methods
-    return sorted(methods, key=order.index)
-
-
 def pooled_table(
     study: Study,
     baseline: str = "pca_avg",
@@ -222,7 +215,7 @@ def pooled_table(
         The rows of pooled.csv. The brain model that the verdict is about comes first.
     """
     require_choice("metric", metric, _METRICS)
-    methods = _brain_models_first(extract_wanted(study))
+    methods = brain_models_first(extract_wanted(study))
     latents = site_latents(study, dict.fromkeys([*methods, baseline]), latent_size)
     folding = folding_of(study, draws, permuted=False)
     return remembered(study, score_differences)(

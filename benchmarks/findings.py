@@ -58,24 +58,28 @@ def _at_both_sites(replication: pd.DataFrame, quantity: str) -> str:
     scale, spec, unit = UNITS.get(quantity, (1, "+.2f", ""))
     first, second = (estimate(rows.loc[site], "effect", spec, scale) for site in SITES)
     name = plots.quantity_title(quantity)
-    return f"the {name} differs by {first}{unit} in Thessaloniki and by {second}{unit} in Florida"
+    return f"The {name} differs by {first}{unit} in Thessaloniki, and by {second} in Florida."
 
 
 def replication_sentences(best_fit: pd.DataFrame, posterior: pd.DataFrame) -> list[str]:
     """From the rows of one contrast, with each estimator."""
     pooled = best_fit[best_fit["study"] == "pooled"].set_index("quantity")
     replicating = pooled[pooled["verdict"] == "replicates"]
-    parameters = [name for name in replicating.index if name in IDENTIFIED]
-    sizes = "; ".join(_at_both_sites(best_fit, name) for name in parameters)
+    parameters = replicating[replicating.index.isin(IDENTIFIED)]
+    changes = [
+        f"a {'higher' if effect > 0 else 'lower'} {plots.quantity_title(name)}"
+        for name, effect in parameters["effect"].items()
+    ]
+    sizes = " ".join(_at_both_sites(best_fit, name) for name in parameters.index)
     plain = map(plots.quantity_title, replicating.index[replicating["kind"] == "spectrum"])
     with_posterior = posterior.set_index(["quantity", "study"])["verdict"]["t0", "pooled"]
     return [
-        f"**Of the model's {len(IDENTIFIED)} best-determined parameters, {len(parameters)} differ "
-        f"in Alzheimer's disease at both of two hospitals** ({pooled['people'].max()} people; best "
-        f"fit, `{pooled['method'].iloc[0]}`). Against controls, {sizes or 'none differs'}.",
-        f"With the best fit, {_at_both_sites(best_fit, 't0')}. Its verdict is "
-        f"*{pooled.at['t0', 'verdict']}*. With the posterior (`{MODEL}`), which is not the "
-        f"estimator that was fixed in advance, the verdict is *{with_posterior}*.",
+        f"**At two hospitals, people with Alzheimer's disease have "
+        f"{' and '.join(changes) or 'no parameter that differs from that of controls'}** "
+        f"({pooled['people'].max()} people; best fit, `{pooled['method'].iloc[0]}`). {sizes}",
+        f"{_at_both_sites(best_fit, 't0')} Its verdict is *{pooled.at['t0', 'verdict']}*. With "
+        f"the posterior (`{MODEL}`), which is not the estimator that was fixed in advance, the "
+        f"verdict is *{with_posterior}*.",
         f"These plain features of the spectrum replicate too: {', '.join(plain) or 'none'}.",
     ]
 
@@ -94,7 +98,8 @@ def transfer_sentences(transfer: pd.DataFrame) -> list[str]:
             f"posterior (`{MODEL}`), {estimate(auc.loc[PCA], 'value')} for PCA and "
             f"{estimate(auc.loc['bandpower_avg'], 'value')} for band power. Their balanced "
             f"accuracies are {accuracy[MODEL]:.2f}, {accuracy[PCA]:.2f} and "
-            f"{accuracy['bandpower_avg']:.2f}."
+            f"{accuracy['bandpower_avg']:.2f}. The highest AUC of the five methods is that of "
+            f"`{auc['value'].idxmax()}`."
         )
     return sentences
 
@@ -111,6 +116,11 @@ def pooled_sentences(pooled: pd.DataFrame) -> list[str]:
     return sentences
 
 
+def _difference(row: pd.Series) -> str:
+    """A part's score minus the brain's."""
+    return "{difference:+z.2f} ({difference_low:+.2f} to {difference_high:+.2f})".format(**row)
+
+
 def source_sentences(sources: pd.DataFrame) -> list[str]:
     sentences = []
     for cohort, rows in sources[sources["metric"] == "roc_auc"].groupby("task", sort=False):
@@ -121,8 +131,8 @@ def source_sentences(sources: pd.DataFrame) -> list[str]:
             f"{auc.at['brain', 'value']:.2f}, the measurement's terms "
             f"{auc.at['measurement', 'value']:.2f}, the residual {auc.at['residual', 'value']:.2f} "
             f"and PCA {auc.at['pca', 'value']:.2f}. Adding both other parts to the brain's changes "
-            f"its AUC by {together['difference']:+.2f} ({together['difference_low']:+.2f} to "
-            f"{together['difference_high']:+.2f})."
+            f"its AUC by {_difference(together)}, and taking PCA instead by "
+            f"{_difference(auc.loc['pca'])}."
         )
     return sentences
 

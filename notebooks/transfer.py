@@ -8,7 +8,9 @@
 #
 # Each method turns a spectrum into a few numbers, its *latents*. A linear *read-out* learns to
 # predict the label from those. Everything that learns, from PCA's axes to the scaling and the
-# threshold, sees the training study alone. Someone who is in both studies is not tested.
+# threshold, sees the training study alone. Someone who is in both studies is not tested. The
+# tested study has a say in only two things: its unlabelled spectra may narrow the common band, and
+# only classes that it has too are learned.
 
 # %% tags=["parameters"]
 study = "comparison"  # the comparison's folder

@@ -25,7 +25,7 @@ def test_only_what_replicates_is_led_with_and_each_estimator_is_named():
     headline, delay, plain = findings.replication_sentences(
         effects("ctm_map_avg", "too few people"), effects("ctm_npe_avg", "replicates")
     )
-    assert "parameters, 1 differ" in headline and "delay" not in headline
+    assert "have a higher cortical loop**" in headline and "delay" not in headline
     assert "+0.50 (+0.40 to +0.60) in Florida" in headline and "`ctm_map_avg`" in headline
     assert "+19 (+9 to +30) ms in Thessaloniki" in delay
     assert re.search(r"\*too few people\*.*`ctm_npe_avg`.*\*replicates\*", delay)

@@ -16,7 +16,7 @@ _ADDED_CELL = "# Parameters\n"
 def read_injected_words(shell: InteractiveShell) -> None:
     """Turn "none", "true" and "false" into values, in the variables that papermill has set."""
     variables = shell.user_ns
-    added_cells = [cell for cell in variables["In"] if cell.startswith(_ADDED_CELL)]
+    added_cells = [cell for cell in variables.get("In", []) if cell.startswith(_ADDED_CELL)]
     if not added_cells:
         return
     for name, text in re.findall(r'(?m)^(\w+) = "(\w+)"$', added_cells[-1]):

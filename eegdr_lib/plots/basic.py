@@ -18,6 +18,7 @@ from eegdr_lib.plots.style import (
     DATA,
     FREQUENCY,
     UV2_PER_V2,
+    WIDTH,
     Canvas,
     finish,
     legend_label,
@@ -218,6 +219,8 @@ def topomaps(
     """
     columns = 2 if len(maps) == 4 else 3  # so that no map is alone in its row
     figure, axes = panels(len(maps), columns, 2.0, fig)
+    if fig is None and len(maps) in (2, 4):
+        figure.set_figwidth(0.7 * WIDTH)  # two maps side by side then fit a phone
     for axis, (title, values) in zip(axes, maps.items()):
         draw_topomap(axis, title, values, channels, options)
     return figure

@@ -48,6 +48,8 @@ plots.training_curves({"Simulated spectra": curves}, loss="Loss")
 
 # %% [markdown]
 # ## Does it carry over to these epochs?
+#
+# The network now reads the cohort's spectra. Here are its best, median and worst fit.
 
 # %%
 fit = study.extract("ctm_nn_avg", **settings)
@@ -83,8 +85,9 @@ show_against_library(
 )
 
 # %% [markdown]
-# Points on the line mean agreement. Where many parameter sets fit equally well, the search lands on
-# any of them and the network answers with their middle, which shows as a flat cloud.
+# Each dot below is an epoch, and lies on the line if the two agree. Where many parameter sets fit
+# equally well, the search lands on any of them and the network answers with their middle, which
+# shows as a flat cloud.
 
 # %%
 pairs = {}

@@ -32,8 +32,9 @@ _ = make_method("pca_avg", size=latent_size, freqs=study.freqs).fit(study.epochs
 #
 # $$ z = V\, \frac{x - \mu}{\sigma}. $$
 #
-# We fit it to at most 20,000 training spectra of the first fold. Then we reduce the averaged
-# spectra of held-out people to latents, and rebuild them. R² is the share that comes back.
+# We fit it to at most 20,000 training spectra of the first fold. Then we reduce each epoch of the
+# held-out people to latents, and rebuild its shape from them. R² is the share of the shape's
+# variance that comes back.
 
 # %%
 import numpy as np
@@ -94,8 +95,9 @@ if study.wants("psd_ae_pc"):  # with the network that psd_ae_avg has trained
 
 # %% [markdown]
 # On the left are PCA's first curves. On the right is the share of the variance that so many curves
-# explain, with a dotted line at the number kept. Part of one channel's spectrum is noise, which no
-# small number of curves can hold.
+# explain, with a dotted line at the number kept. Part of each spectrum is noise, which a few curves
+# cannot hold. If there are few spectra to learn from, the curves pick up that noise and look
+# jagged.
 
 # %% tags=["hide-input"]
 if pca_store := stores.get("pca_avg") or stores.get("pca_pc"):
@@ -106,14 +108,15 @@ else:
 # %% [markdown]
 # ## Autoencoders
 #
-# Does bending the axes help? The *spectral autoencoder* {cite:p}`hinton2006` is a neural network
-# that squeezes a shape through layers of 128 and 64 units into as many numbers as PCA has, and is
-# trained to rebuild it.
+# PCA can only add curves together. Does a method without that limit do better? The *spectral
+# autoencoder* {cite:p}`hinton2006` is a neural network that squeezes a shape through layers of 128
+# and 64 units into as many numbers as PCA has, and is trained to rebuild it.
 
 # %% [markdown] tags=["needs-signals"]
 # A spectrum discards how channels relate. *EEGNet* {cite:p}`lawhern2018` reads the signal itself:
 # it learns frequency filters, and a scalp pattern for each. Its decoder produces a signal, but is
-# judged only on that signal's spectrum, in linear power. Its example is the last channel.
+# judged only on that signal's spectrum, in linear power. The figure below shows it for the last
+# channel.
 
 # %% [markdown]
 # A network sets 15% of its training people aside for *validation*, and stops when its error on them
@@ -143,8 +146,8 @@ page.show_autoencoders(study, stores)
 # %% [markdown]
 # ## What it shows
 #
-# For the methods that rebuild a spectrum, R² is on held-out people and can be set beside the brain
-# models'.
+# A method that rebuilds the shape of a spectrum has an R², which can be set beside the brain
+# models'. If the method learns, its R² is that of held-out people.
 
 # %% tags=["hide-input"]
 page.show_baselines(study, stores)
@@ -158,4 +161,5 @@ page.show_baselines(study, stores)
 # %% [markdown]
 # ## References
 #
-# PCA, the two autoencoders and catch22 follow {cite:t}`heiler2025`, sections 3.4.6 to 3.4.9.
+# The baselines of {cite:t}`heiler2025` are in sections 3.4.6 to 3.4.9: PCA, two autoencoders and
+# catch22.

@@ -89,8 +89,6 @@ fit = study.extract("ctm_cma_avg", **search_settings)
 bins = fitting_range(study.freqs, fmin, fmax)
 freqs = study.freqs[bins]
 plots.example_fits(study, fit, bins, lambda theta: log_z(model.spectrum(theta, freqs)))
-
-# %% tags=["hide-input"]
 if optimiser != "cma":
     warn(
         "The fits that this book calls CMA-ES were made with the optimiser **{name}**.",
@@ -142,9 +140,10 @@ if len(sample):
 # ## What does each parameter do?
 #
 # Many fits end on the edge of stability, so we take the most typical one that has room to move.
-# Each panel varies one of its parameters, as far as the model stays stable. A longer delay moves
-# the peaks down in frequency. Several gains have much the same effect, which is why they are hard
-# to tell apart. With the sliders you can move several at once, starting from the same fit.
+# Each panel varies one of its parameters, as far as the model stays stable. Its legend gives the
+# lowest and the highest value. Where the fit has peaks, a longer delay moves them down in
+# frequency. Several gains have much the same effect, which is why they are hard to tell apart. With
+# the sliders you can move several at once, starting from the same fit.
 
 # %%
 typical = results.typical_fit(fit, model)
@@ -163,8 +162,9 @@ show_sliders(model, typical, freqs)
 #   each weighted by $e^{-\text{loss}/T}$, where $T$ is the `temperature`. That gives up some $R^2$
 #   for steadier parameters.
 #
-# Each fits the average of the channels and, where there are several, every channel. A parameter
-# that ends at one of its limits was set by that limit, and not by the spectrum.
+# Where there are several channels, each method fits both their average and every one. The table
+# also gives the share of parameters that end at one of their limits: those were set by the limit,
+# and not by the spectrum.
 
 # %%
 settings_by_estimator = {
@@ -182,9 +182,9 @@ show_table(results.fit_quality(fits, model))
 # %% tags=["hide-input"]
 if "ctm_post_avg" in fits:
     say(
-        "For **{share:.0%}** of the averaged spectra, the mean of fits rests on so few parameter "
-        "sets that their spread says nothing, and its interval is the whole range. That happens "
-        "where the model fits badly.",
+        "For **{share:.0%}** of the epochs, so few parameter sets come near the spectrum that "
+        "the mean of fits cannot say how certain it is. It then gives each parameter's whole range "
+        "as its interval. That happens where the model fits badly.",
         share=1 - float(fits["ctm_post_avg"]["reliable"].mean()),
     )
 
@@ -195,8 +195,9 @@ if "ctm_post_avg" in fits:
 # %% [markdown]
 # ## Do the parameters go with a label?
 #
-# Each dot is a recording, fitted by CMA-ES. This figure only describes. The chapter on groups tests
-# for differences, and uses the fit of the chapter on the measured spectrum to do so.
+# Each dot is a recording, or one condition of it, fitted by CMA-ES. This figure only describes. The
+# chapter on groups tests for differences, with the fit that the chapter on the measured spectrum
+# introduces.
 
 # %%
 plots.parameters_by_label(study, fit, model, task)

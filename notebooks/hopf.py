@@ -65,9 +65,9 @@ draw_peaks = make_method("hopf_avg", freqs=study.freqs, **settings).inverse_tran
 plots.example_fits(study, fit, bins, draw_peaks)
 
 # %% [markdown]
-# So many can be tried because, for a given centre and width, the size and the baseline follow from
-# a linear regression. Here is that regression for the winning centre and width, in one band of the
-# median epoch.
+# Trying so many is quick because, for a given centre and width, the size and the baseline follow
+# from a linear regression. Here is that regression for the winning centre and width, in one band of
+# the epoch with the median $R^2$.
 
 # %%
 median_epoch = np.argsort(fit["r2"].values)[fit.sizes["epoch"] // 2]
@@ -112,6 +112,8 @@ plots.parameters_by_label(study, centres, None, task)
 
 # %% [markdown] tags=["needs-scalp"]
 # ## Do they move over the scalp?
+#
+# The maps show each channel's median centre in each band, and how well the peaks fit there.
 
 # %% tags=["needs-scalp"]
 if study.wants("hopf_pc"):

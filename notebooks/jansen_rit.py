@@ -75,8 +75,9 @@ show_sliders(model, typical, freqs)
 # ## Six parameters, four numbers
 #
 # The shape of the spectrum depends only on the two rates, and on two products: the *excitation*
-# $A\,G\,C_1$ and the *inhibition* $B\,G\,C_1$. **$C_1$, $A$, $B$ and $G$ cannot be read one by
-# one.** To see it, we draw the fit of the median epoch from these four numbers alone.
+# $A\,G\,C_1$ and the *inhibition* $B\,G\,C_1$. So **the parameters $C_1$, $A$, $B$ and $G$ cannot
+# be read one by one.** To see it, we draw the fit with the median $R^2$ from these four numbers
+# alone.
 
 
 # %%
@@ -112,6 +113,8 @@ plots.values_by_label(study, four_numbers(fit["z"].values[0]), task)
 
 # %% [markdown] tags=["needs-scalp"]
 # ## How do they vary over the scalp?
+#
+# Each map shows the median over all epochs, from a fit to every channel.
 
 # %% tags=["needs-scalp"]
 if study.wants("jr_pc"):

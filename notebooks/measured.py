@@ -116,7 +116,8 @@ say(
 # $$
 #
 # Here $P$ is the brain's spectrum and $M$ that of muscle. $LP$ is the low-pass filter, which cuts
-# above its *corner*, the more steeply the higher its *order*. $HP$ is the high-pass filter.
+# above its *corner*, the more steeply the higher its *order*. $HP$ is the high-pass filter, which
+# cuts below the frequency *slow*. The *floor* is the white noise.
 #
 # The **best fit** (`ctm_map`) is the most probable set of all 14 numbers. It gives little weight to
 # single frequencies that are far off, so that a narrow line does not steer it. It leans a little
@@ -154,10 +155,10 @@ zero_line = figure.axes[0].axhline(0, color="black", linewidth=0.8)
 # %% [markdown]
 # ## Is that a good fit?
 #
-# All EEG spectra look alike, so a high $R^2$ is cheap. Other people's mean spectrum shows what one
-# number, the level, gets. Principal component analysis (PCA) of their spectra gets the level and up
-# to 13 components: as many numbers as the best fit has in all. specparam {cite:p}`donoghue2020`,
-# which draws peaks on a falling line, uses up to 14 too.
+# All EEG spectra look alike, so a high $R^2$ is cheap. The simplest rival is other people's mean
+# spectrum, shifted to the right level, which takes one number. Principal component analysis (PCA)
+# of their spectra may use the level and up to 13 components: as many numbers as the best fit has in
+# all. specparam {cite:p}`donoghue2020`, which draws peaks on a falling line, uses up to 14 too.
 
 # %%
 mean_spectrum_db = np.empty_like(psd)
@@ -221,7 +222,9 @@ if posterior_passes and "ctm_npe_avg" in fits:
     plots.training_curves({"The posterior's network, on simulated spectra": curves}, loss="Loss")
 
 # %% [markdown]
-# The posterior's mean is no best fit, so the curve that it draws may be further from the data.
+# The posterior's mean is no best fit, so the curve that it draws may be further from the data. The
+# figure shows each recording's parameters by label, and its title says which of the two ways gave
+# them.
 
 # %%
 shown_method = "ctm_npe_avg" if "ctm_npe_avg" in fits else "ctm_map_avg"
@@ -247,8 +250,8 @@ show_low_passed(study, terms[is_filtered])
 mean_r2 = table.set_index("fit")["mean R²"]
 say(
     "In decibels, the best fit has a mean R² of **{measured:.2f}**, where the fit of the shape has "
-    "{shape:.2f}, the mean spectrum {mean:.2f}, and PCA {pca:.2f}. The model cannot explain "
-    "{flagged:.1f}% of the averaged spectra.",
+    "{shape:.2f}, the mean spectrum {mean:.2f}, and PCA {pca:.2f}. The share of epochs that are "
+    "flagged as beyond the model is {flagged:.1f}%.",
     measured=mean_r2["corticothalamic, best fit"],
     shape=mean_r2["corticothalamic, shape"],
     mean=mean_r2["mean spectrum"],

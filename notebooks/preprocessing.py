@@ -119,8 +119,9 @@ page.show_tasks(study)
 # %% [markdown] tags=["needs-signals"]
 # ## One recording, step by step
 #
-# These cells repeat the cleaning for one recording, so that you can see each step. They are not
-# where it is set: if you change them so that they give other epochs, the chapter stops and says so.
+# These cells repeat the cleaning for one recording, so that you can see each step. Editing them
+# does not change how the cohort is cleaned: if they then give other epochs, the chapter stops and
+# says so.
 #
 # We take the recording from which most eye and heart activity was removed. It is read at 128 Hz,
 # with the electrodes found under whatever names the device gave them. Gaps and flat padding are cut
@@ -137,10 +138,10 @@ raw = data.remove_mains(raw)
 raw = raw.filter(l_freq=1.0, h_freq=45.0, picks="all")
 
 # %% [markdown] tags=["needs-signals"]
-# The electrode that the others were recorded against is silent, and no fault. A wrong unit, or a
-# channel that is flat, far noisier than the rest or unrelated to all of them, excludes the
-# recording unless you allow it to be mended. The channels are then referenced to their average,
-# which gives the silent one its signal back.
+# The electrode that the others were recorded against reads zero throughout, which is not a fault. A
+# wrong unit, or a channel that is flat, far noisier than the rest or unrelated to all of them,
+# excludes the recording unless you allow it to be mended. The channels are then referenced to their
+# average, which gives that electrode its signal back.
 
 # %% tags=["needs-signals"]
 raw = data.restore_reference(raw)
@@ -174,10 +175,10 @@ plots.removed_maps(raw.info["temp"].removed, cleaning.channels)
 
 # %% [markdown] tags=["needs-signals"]
 # The signal is cut into epochs. Those with a `BAD` annotation or a muscle burst are dropped, then
-# those that AutoReject {cite:p}`jas2017` finds too large, if there are five to compare. Welch's
-# method {cite:p}`welch1967` with 4 s Hann windows gives a bin every 0.25 Hz. Of the epochs left in
-# each condition, those with the lowest ratio of beta to alpha power are kept: the most relaxed, and
-# the least muscle. Last, they are cut to the study's band.
+# those that AutoReject {cite:p}`jas2017` finds too large, which it can judge once a recording has
+# five epochs. Welch's method {cite:p}`welch1967` with 4 s Hann windows gives a bin every 0.25 Hz.
+# Of the epochs left in each condition, those with the lowest ratio of beta to alpha power are kept:
+# the most relaxed, and the least muscle. Last, they are cut to the study's band.
 
 # %% tags=["needs-signals"]
 raw = data.annotate_muscle(raw, cleaning.muscle_db)
@@ -220,9 +221,9 @@ plots.kept_and_dropped(study.recordings)
 # %% [markdown]
 # ## What the methods will see
 #
-# The median spectrum of each class, with the middle half of its recordings shaded. Healthy resting
-# EEG falls with frequency and has an alpha peak near 10 Hz: check yours against that. The next
-# chapters try to say as much as these curves do with about eight numbers.
+# The figure shows the median spectrum of each class, with the middle half of its recordings shaded.
+# Healthy resting EEG falls with frequency and has an alpha peak near 10 Hz: check yours against
+# that. The next chapters try to say as much as these curves do with about eight numbers.
 
 # %% tags=["hide-input"]
 spectra = results.recording_spectra(study)
@@ -244,7 +245,7 @@ plots.class_spectra(spectra, study.labels, study.tasks.values(), unit=study.powe
 #
 # - Set `band = "3,25"`. Do the classes still differ without the slowest waves and most muscle?
 # - Set `missing = 999`. If your labels use that code for "not known", does the range of a task
-#   shrink, and its count of unlabelled recordings grow?
+#   shrink, and its count of recordings with no label grow?
 
 # %% [markdown] tags=["needs-signals"]
 # ## References

@@ -76,8 +76,8 @@ plots.example_fits(study, fit, bins, lambda theta: log_z(model.spectrum(theta, f
 show_sliders(get_model("wong_wang", bounds), results.typical_fit(fit), freqs)
 
 # %% [markdown]
-# So **no parameter can be read on its own**, and the knee alone gives the whole fit. Here it does
-# so for the median epoch.
+# So **no parameter can be read on its own**, and the knee alone gives the whole fit. We check that
+# on the epoch with the median $R^2$.
 
 
 # %%
@@ -98,9 +98,9 @@ if model_name == "wong_wang":  # a simulation has noise of its own, and so anoth
 # %% [markdown]
 # ## Is the formula as good as a simulation?
 #
-# {cite:t}`heiler2025` simulates each candidate for 10 s. That should give the formula's curve, with
-# the noise of a short recording on top. The two can part where the knee is near 0 Hz, since
-# disturbances then die away too slowly to stay small.
+# {cite:t}`heiler2025` simulates each candidate for ten seconds. That should give the formula's
+# curve, with the noise of a short recording on top. The two can part where the knee is near 0 Hz,
+# since disturbances then die away too slowly to stay small.
 
 # %%
 simulation = get_model("wong_wang_euler")
@@ -117,13 +117,17 @@ plots.curves(freqs, panels, "Frequency (Hz)", "Log power (z)")
 # %% [markdown]
 # ## Does the knee go with a label?
 #
-# A lower knee means that more of the power is in slow waves.
+# With a low knee, power falls from the slowest waves on; with a high one, it stays level for
+# longer. The knee does not tell how much slow activity there is, because a shape has lost both the
+# level and the steepness of its spectrum.
 
 # %%
 plots.values_by_label(study, {"knee (Hz)": knees}, task)
 
 # %% [markdown] tags=["needs-scalp"]
 # ## How does it vary over the scalp?
+#
+# The maps show each channel's median knee, and how well the model fits there.
 
 # %% tags=["needs-scalp"]
 if study.wants("wong_wang_pc"):

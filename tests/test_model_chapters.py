@@ -65,7 +65,7 @@ def test_corticothalamic(tried):
     for method in methods:
         assert_fitted_in(study, method, get_model("ctm", {"t0": (0.06, 0.14)}), 1, 30)
     assert study.latents("ctm_post_avg").attrs["settings"]["temperature"] == 0.05
-    assert ["delay", "t0", "0.06", "0.14", "s"] in [row[:5] for row in table_rows(markup)]
+    assert ["t0", "0.06", "0.14", "s"] in [row[2:] for row in table_rows(markup)]
 
 
 def test_amortised(tried, monkeypatch, tmp_path):

@@ -66,11 +66,11 @@ def show_reading(study: Study) -> None:
         "conditions": _tally(labels["condition"], "none named"),
         "sessions": _tally(labels.drop_duplicates("recording")["session"], "none named"),
     }
-    show_table(pd.DataFrame(facts.items(), columns=["", "found (in so many recordings)"]))
+    show_table(pd.DataFrame(facts.items(), columns=["", "found (number of recordings)"]))
     if labels["condition"].nunique() > 1:
         say(
-            "Each condition of a recording is scored as a recording of its own. The other tasks "
-            "use all conditions: `-p conditions` chooses some."
+            "Each condition of a recording is scored as a recording of its own. All conditions "
+            "are used, unless you choose some with `-p conditions`."
         )
 
 
@@ -95,7 +95,7 @@ def show_tasks(study: Study) -> None:
         kind = f"{len(task.classes)} classes" if task.classes else "a number"
         rows.append((name, kind, values, len(labels) - len(labelled)))
     if rows:
-        columns = ["task", "kind", "values (in so many recordings)", "unlabelled"]
+        columns = ["task", "kind", "values (number of recordings)", "no label"]
         show_table(pd.DataFrame(rows, columns=columns))
     for name, reason in study.epochs.attrs["skipped_tasks"].items():
         warn("The task **{name}** is skipped: {reason}.", name=name, reason=reason)

@@ -28,10 +28,10 @@ def show_model_parameters(model: BrainModel) -> None:
     model : BrainModel
     """
     rows = [
-        (parameter_words(model, symbol), symbol, low, high, unit, meaning)
+        (parameter_words(model, symbol), meaning, symbol, low, high, unit)
         for symbol, low, high, unit, meaning in model.parameters
     ]
-    show_table(pd.DataFrame(rows, columns=["parameter", "symbol", "from", "to", "unit", "meaning"]))
+    show_table(pd.DataFrame(rows, columns=["parameter", "meaning", "symbol", "from", "to", "unit"]))
 
 
 def show_low_passed(study: Study, filtered: pd.DataFrame) -> None:

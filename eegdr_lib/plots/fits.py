@@ -39,7 +39,7 @@ from eegdr_lib.study import Study
 from eegdr_lib.study.folder import ABSOLUTE_POWER
 
 _FEW_POINTS = 100  # up to here, they are drawn larger and darker
-_LETTERS_UNDER_A_PANEL = 18
+_LETTERS_UNDER_A_PANEL = 14
 _SWEEP_STEPS = 40
 _SWEEP_CURVES = 5
 

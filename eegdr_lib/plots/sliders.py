@@ -61,7 +61,7 @@ def _spectrum_plot(
     plot = figure(height=300, title=" ", tools="", toolbar_location=None, sizing_mode=_FULL_WIDTH)
     plot.line(freqs, levels, color=MUTED, line_dash="dashed", legend_label="the start")
     plot.line("x", "y", source=source, color=FIT, line_width=2.5, legend_label="the sliders")
-    plot.legend.update(orientation="horizontal", border_line_color=None)
+    plot.legend.update(orientation="horizontal", border_line_color=None, spacing=16)
     plot.add_layout(plot.legend[0], "above")  # on a phone, it would hide the curve
     plot.xaxis.axis_label = FREQUENCY
     plot.yaxis.axis_label = y_label
@@ -91,9 +91,7 @@ def sliders_html(
         freqs = np.arange(band[0], band[1] + _STEP_HZ / 10, _STEP_HZ)
         decibels = 10 * np.log10(model.spectrum(theta, freqs))
         reference_level = decibels.mean()
-        plot, source = _spectrum_plot(
-            freqs, decibels - reference_level, "Power (dB above the start's mean)"
-        )
+        plot, source = _spectrum_plot(freqs, decibels - reference_level, "Relative power (dB)")
     else:
         parameters = HOPF_PARAMETERS
         levels = hopf.curve(theta, _ALPHA_FREQS, {"all": (0, 99)})

@@ -43,15 +43,15 @@ def fit_quality(fits: Mapping[str, xr.Dataset], model: BrainModel) -> pd.DataFra
     rows = {}
     for method, fit in fits.items():
         r2 = fit["r2"].values
-        row = {
-            "mean R²": r2.mean(),
-            "5th percentile of R²": np.percentile(r2, 5),
-            "% at a limit": round(100 * _share_at_a_limit(fit, model), 1),
-        }
+        row = {"mean R²": r2.mean()}
         for variable, heading in _FAULTS.items():
             if variable in fit:
                 row[heading] = round(100 * (1 - float(fit[variable].mean())), 1)
-        rows[method] = row | {"ms per epoch": 1000 * fit.attrs["seconds"] / len(r2)}
+        rows[method] = row | {
+            "% at a limit": round(100 * _share_at_a_limit(fit, model), 1),
+            "5th percentile of R²": np.percentile(r2, 5),
+            "ms per epoch": 1000 * fit.attrs["seconds"] / len(r2),
+        }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
 
 

@@ -29,6 +29,7 @@ from eegdr_lib.page.verdict_wording import (
     verdict_sentences,
 )
 from eegdr_lib.page.wording import cohort_sentence, confounds_html, sentence
+from eegdr_lib.plots.names import readout_title
 from eegdr_lib.plots.style import use_style
 from eegdr_lib.results.leaderboard import leaderboard_table, with_interval
 from eegdr_lib.store.devices import DEVICES, use_device, use_study
@@ -111,7 +112,7 @@ def show_scores(study: Study, scores: pd.DataFrame, level: str) -> None:
     level : {"epoch", "recording"}
     """
     for readout in scores["readout"].unique():
-        say("Per {level}, with the **{readout}** read-out:", level=level, readout=readout)
+        say("Per {level}, with the **{name}** read-out:", level=level, name=readout_title(readout))
         show_table(leaderboard_table(scores, level, readout))
     for name in study.settings.readouts:
         scored = scores.loc[scores["readout"] == name, "method"]

@@ -5,15 +5,24 @@ values of one called `method` are methods, and so on. The user's labels are show
 """
 
 import html
+import re
 from collections.abc import Callable, Collection
 
 import pandas as pd
 
 from eegdr_lib.data.label_columns import users_columns
-from eegdr_lib.plots.names import contrast_title, method_title, nuisance_title, quantity_titles
+from eegdr_lib.plots.names import (
+    contrast_title,
+    method_title,
+    nuisance_title,
+    quantity_titles,
+    readout_title,
+)
 from eegdr_lib.results.leaderboard import metric_title
 
 _BRIEF_CELL = 22  # characters; a shorter cell is not wrapped
+_PHRASE_CELL = 45  # characters; a shorter cell may be wrapped into a narrow column
+_ESTIMATE = re.compile(r"([-+]?\d[^()]*) (\([-+]?\d[^()]*\))")  # such as "14 ms (8 to 21)"
 _HEADINGS = {
     "best_method": "best method's score",
     "ci_high": "95% interval, high end",
@@ -37,6 +46,7 @@ _TITLE_OF_VALUE: dict[str, Callable[[str], str]] = {
     "method_b": method_title,
     "metric": metric_title,
     "nuisance": nuisance_title,
+    "readout": readout_title,
 }
 _WITH_CODE_NAME = ("method", "quantity")  # the other columns show it under the pointer
 
@@ -62,9 +72,14 @@ def _titles(kind: object, texts: list[str], tasks: list[str]) -> list[str]:
 
 
 def _cell_html(text: str, title: str, shows_code_name: bool) -> str:
-    attributes = " class=brief" if len(title) < _BRIEF_CELL else ""
     content = html.escape(title)
-    if title != text and shows_code_name:
+    if estimate := _ESTIMATE.fullmatch(content):  # it may wrap before its interval, and only there
+        return f"<td class=estimate>{estimate[1]} <span>{estimate[2]}</span></td>"
+    has_code_name = title != text and shows_code_name
+    attributes = " class=phrase" if len(title) < _PHRASE_CELL else ""
+    if len(title) < _BRIEF_CELL and not has_code_name:
+        attributes = " class=brief"
+    if has_code_name:
         content += f' <span class="eegdr-code">{html.escape(text)}</span>'
     elif title != text:
         attributes += f' title="{html.escape(text)}"'

@@ -151,6 +151,10 @@ def contrast_classes(contrast: str) -> list[str]:
     return classes if len(classes) == 2 else []
 
 
+def readout_title(readout: str) -> str:
+    return "MLP" if readout == "mlp" else readout
+
+
 def contrast_title(task: str, contrast: str) -> str:
     """What a contrast is called: "yes - no" becomes "dementia against no dementia".
 

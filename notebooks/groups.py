@@ -124,7 +124,7 @@ page.show_effects(effects)
 #
 # To see what a parameter stands for, we raise it a little in each person's fit, hold the others,
 # and draw the brain's spectrum again. The *slope* tells how fast power falls with frequency, so
-# more is steeper. The *peak* is the highest one above that fall between 5 and 15 Hz, usually the
+# more is steeper. The *peak* is the highest bump on that slope between 5 and 15 Hz, usually the
 # alpha rhythm. The table has the median change for one standard deviation between recordings. A
 # large change need not be in proportion, and other parameters often change too and undo part of it.
 
@@ -154,7 +154,8 @@ plots.group_fits(fitted_spectra)
 
 # %% [markdown]
 # The next figure splits each fit into its parts. Where muscle or the noise floor comes near the
-# brain's curve, the spectrum says little about the brain.
+# brain's curve, the spectrum says little about the brain. A fit is *flagged* if it is poor, or
+# needs implausible muscle, noise or filters.
 
 # %%
 titles = [plots.class_title(shown_task.name if shown_task else "", group) for group in members]

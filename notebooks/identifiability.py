@@ -3,7 +3,7 @@
 #
 # A model can fit well while its parameters mean little: if many sets give the same spectrum, the
 # optimiser's choice among them is arbitrary. {cite:t}`heiler2025` blames this for the poor geometry
-# of fitted parameters. Here we measure it, and end with a table of what may be interpreted.
+# of fitted parameters. Here we measure it, and end with a list of what may be interpreted.
 
 # %% tags=["parameters"]
 study = "study"  # the study folder

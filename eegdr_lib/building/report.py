@@ -22,7 +22,7 @@ from eegdr_lib.data.tasks import CONDITION
 from eegdr_lib.methods.registry import MEASURED, METHODS
 from eegdr_lib.models.catalogue import get_model
 from eegdr_lib.page.wording import in_words, sentence, table_html
-from eegdr_lib.plots.names import method_title, quantity_title
+from eegdr_lib.plots.names import method_title, quantity_title, readout_title
 from eegdr_lib.results.group_tables import method_of_groups
 from eegdr_lib.results.measured_fits import model_and_band
 from eegdr_lib.store.files import software
@@ -260,9 +260,13 @@ def _fit_passage(study: Study) -> _Passage:
 def _groups_passage(effects: pd.DataFrame, method: str) -> _Passage:
     models = sorted(set(effects["model"]) - {""})
     adjusted = effects.drop_duplicates("task").query("covariates != ''")
+    tasks_by_covariates = adjusted.groupby("covariates", sort=False)["task"].agg(list)
     values = {
         "models": " or ".join(_STATISTICAL_MODELS[model] for model in models),
-        "covariates": "; ".join(adjusted["task"] + ": " + adjusted["covariates"]),
+        "covariates": "; ".join(
+            f"{in_words(covariates.split(', '), 'and')} for {in_words(tasks, 'and')}"
+            for covariates, tasks in tasks_by_covariates.items()
+        ),
     }
     template = "These parameters"
     if method != MEASURED:
@@ -272,7 +276,7 @@ def _groups_passage(effects: pd.DataFrame, method: str) -> _Passage:
         )
     template += " were averaged within people and compared by {models}"
     if len(adjusted):
-        template += ", with covariates for each label ({covariates})"
+        template += ", with covariates ({covariates})"
     if "mixed" not in models:
         template += (
             ". Standard errors came from a jackknife over people @(mackinnon2023), with "
@@ -310,7 +314,7 @@ def _scoring_passage(study: Study, scores: pd.DataFrame) -> _Passage:
     values = {
         **listing.values,
         "method_count": len(methods),
-        "readouts": ", ".join(scores["readout"].unique()),
+        "readouts": ", ".join(map(readout_title, scores["readout"].unique())),
         "folds": len(study.held_out),
         "splitter": study.splitter,
     }

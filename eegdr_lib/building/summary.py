@@ -20,10 +20,10 @@ from eegdr_lib.building.left_out import left_out_sentences
 from eegdr_lib.building.report import methods_section, recordings_section
 from eegdr_lib.page import first_page, verdict_wording
 from eegdr_lib.page.finding_wording import findings_report
-from eegdr_lib.page.score_sources import source_sentence
+from eegdr_lib.page.score_sources import source_paragraphs
 from eegdr_lib.page.table_markup import table_html
 from eegdr_lib.page.wording import cohort_sentence, message_html, sentence
-from eegdr_lib.plots.names import method_title
+from eegdr_lib.plots.names import method_title, readout_title
 from eegdr_lib.plots.style import use_style
 from eegdr_lib.results.group_tables import method_of_groups
 from eegdr_lib.results.interpretation import main_task
@@ -90,7 +90,7 @@ def _leaderboard_html(study: Study, scores: pd.DataFrame) -> str:
             " **Intervals that an earlier version stored are too narrow: run the study again.**"
         )
     table = leaderboard_table(scores, "recording", readout)
-    return sentence(caption, readout=readout) + table_html(table)
+    return sentence(caption, readout=readout_title(readout)) + table_html(table)
 
 
 def _what_differs(study: Study) -> list[str]:
@@ -140,7 +140,8 @@ def _source_sentences(study: Study) -> list[str]:
         return []
     main = main_task(study)
     tasks = sorted(study.tasks.values(), key=lambda task: task != main)
-    return list(filter(None, (source_sentence(sources, task.name) for task in tasks)))
+    names = [task.name for task in tasks]
+    return source_paragraphs(sources, names[:1]) + source_paragraphs(sources, names[1:])
 
 
 def _doubts(study: Study, verdicts: pd.DataFrame) -> list[str]:

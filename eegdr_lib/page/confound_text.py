@@ -10,7 +10,7 @@ import pandas as pd
 
 from eegdr_lib.evaluation.effects import LEVEL
 from eegdr_lib.page.display import _show, say, show_confounds, show_table
-from eegdr_lib.page.score_sources import source_sentence
+from eegdr_lib.page.score_sources import source_paragraphs
 from eegdr_lib.page.wording import in_words
 from eegdr_lib.plots.names import contrast_title, nuisance_title
 
@@ -65,6 +65,8 @@ def show_strongest_nuisances(screen: pd.DataFrame) -> None:
         say("No nuisance is flagged. That clears only these, as far as the cohort's size allows.")
     strongest = screen.sort_values("value", ascending=False, kind="stable").drop_duplicates("task")
     shown = strongest.sort_index().assign(nuisance=strongest["nuisance"].map(nuisance_title))
+    for score in ("value", "chance", "best_method"):
+        shown[score] = shown[score].map("{:z.2f}".format, na_action="ignore")
     show_table(shown[list(_HEADINGS)].rename(columns=_HEADINGS), digits=2)
 
 
@@ -76,9 +78,8 @@ def show_sources(sources: pd.DataFrame) -> None:
     sources : DataFrame
         From `results.source_table`.
     """
-    for task in sources["task"].unique():
-        if text := source_sentence(sources, task):
-            _show(text)
+    for paragraph in source_paragraphs(sources, list(sources["task"].unique())):
+        _show(paragraph)
 
 
 def _frequency_ranges(freqs: pd.Series, is_marked: pd.Series) -> str:

@@ -19,7 +19,7 @@ from eegdr_lib.plots.names import (
     with_code_name,
 )
 from eegdr_lib.results.interpretation import distinct_tasks, findings
-from eegdr_lib.results.spectral_meaning import FEATURES
+from eegdr_lib.results.spectral_meaning import FEATURES, LOOP_GAINS
 from eegdr_lib.study.dictionary import data_dictionary
 
 ONLY_A_MODEL = "A parameter is the model's account of a spectrum, not a measurement of synapses."
@@ -103,17 +103,23 @@ def difference_sentence(effect: pd.Series, ending: str = "", **values: object) -
 
 
 def changes_in_words(effects: pd.DataFrame) -> str:
-    """Such as "delay longer, decay rate lower"."""
-    rows = (effect for _, effect in effects.iterrows())
-    return ", ".join(f"{quantity_title(row['quantity'])} {_direction(row)}" for row in rows)
+    """Such as "a longer delay and a lower decay rate"; "" without rows."""
+    changes = []
+    for _, effect in effects.iterrows():
+        gain = " gain" if effect["quantity"] in LOOP_GAINS else ""
+        changes.append(f"a {_direction(effect)} {quantity_title(effect['quantity'])}{gain}")
+    return in_words(changes, "and") if changes else ""
 
 
 def _list_by_contrast(effects: pd.DataFrame) -> str:
-    """Such as "delay (t0) for b against a; muscle for c against a"."""
+    """Such as "delay (t0), b against a and c against a; muscle, c against b"."""
     by_contrast = effects.groupby(["task", "contrast"], sort=False)["quantity"]
+    contrasts_of: dict[str, list[str]] = {}
+    for contrast, quantities in by_contrast:
+        names = in_words(list(map(_named, quantities)), "and")
+        contrasts_of.setdefault(names, []).append(contrast_title(*contrast))
     return "; ".join(
-        f"{in_words(list(map(_named, quantities)), 'and')}, {contrast_title(*contrast)}"
-        for contrast, quantities in by_contrast
+        f"{names}, {in_words(titles, 'and')}" for names, titles in contrasts_of.items()
     )
 
 
@@ -164,6 +170,7 @@ def findings_html(effects: pd.DataFrame) -> str:
         return sentence(text, covariates=covariates)
 
     adjustment = "Adjusted for {covariates}" if covariates else "Unadjusted"
+    covariates = in_words(covariates.split(", "), "and") if covariates else ""
     differences = findings(effects)
     if differences.empty:
         text = adjustment + ", **no brain difference** that may be interpreted survives correction."
@@ -177,7 +184,7 @@ def findings_html(effects: pd.DataFrame) -> str:
         summary = difference_sentence(
             clearest, ending, covariates=covariates, people=clearest["people"], changes=changes
         )
-    return summary + "".join(measurement_cautions(effects)) + _unrecoverable_sentence(effects)
+    return summary + "".join(measurement_cautions(effects))
 
 
 def _findings_table(differences: pd.DataFrame) -> str:
@@ -188,11 +195,11 @@ def _findings_table(differences: pd.DataFrame) -> str:
             _rounded(scale * effect[name], 3) for name in ("effect", "ci_low", "ci_high")
         )
         row = {
-            "task": effect["task"],
             "contrast": effect["contrast"],
             "quantity": effect["quantity"],
             "effect (95% interval)": f"{size} {unit} ({low} to {high})",
             "p_corrected": effect["p_corrected"],
+            "task": effect["task"],
         }
         rows.append(row | dict(effect.reindex(FEATURES).rename(FEATURE_HEADINGS).dropna()))
     return table_html(pd.DataFrame(rows), digits=2, max_rows=len(rows))
@@ -212,4 +219,7 @@ def findings_report(effects: pd.DataFrame) -> str:
             caption = "The last columns tell what each change alone does to the model's spectrum."
             parts.append(sentence(caption))
         parts.append(_findings_table(pd.concat(differences)))
+    parts.append(
+        _unrecoverable_sentence(effects[effects["task"].isin(list(distinct_tasks(effects)))])
+    )
     return "".join(parts)

@@ -125,7 +125,9 @@ def clearest_findings(effects: pd.DataFrame, first_task: str) -> list[str]:
         others = others[others["contrast"] == clearest["contrast"]]
         has_room = len(with_findings) < _MAX_FINDINGS
         changes = spectral_changes(clearest) if has_room else ""
-        ending = (IN_THE_SPECTRUM if changes else "") + (" Also: {also}." if len(others) else "")
+        ending = (IN_THE_SPECTRUM if changes else "") + (
+            " There is also {also}." if len(others) else ""
+        )
         also = changes_in_words(others)
         sentences.append(difference_sentence(clearest, ending, changes=changes, also=also))
     if further := with_findings[_MAX_FINDINGS:]:

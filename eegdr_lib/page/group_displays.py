@@ -36,7 +36,7 @@ def show_quantities(table: pd.DataFrame, quantities: Sequence[str], interpret: p
     """
     shown = data_dictionary(table).set_index("column").loc[list(quantities)]
     shown.insert(0, "median", table[list(quantities)].median())
-    shown.insert(2, "interpret", interpret)
+    shown.insert(0, "interpret", interpret)
     show_table(shown.rename_axis("quantity"))
 
 

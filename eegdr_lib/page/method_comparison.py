@@ -15,7 +15,7 @@ from eegdr_lib.page.wording import in_words
 from eegdr_lib.plots.baseline_figures import rebuilt_spectra
 from eegdr_lib.plots.benchmark import quality_dots, similarity_matrices
 from eegdr_lib.plots.fits import training_curves
-from eegdr_lib.plots.names import method_title
+from eegdr_lib.plots.names import method_title, readout_title
 from eegdr_lib.results.leaderboard import headline_rows
 from eegdr_lib.study import Study
 from eegdr_lib.study.readouts import Readout
@@ -139,9 +139,9 @@ def show_above_chance(scores: pd.DataFrame) -> None:
         for count, tasks in counts.groupby(counts, sort=False)
     ]
     say(
-        "With the {readout} read-out, the number of methods whose whole interval is better than "
-        "chance is {clauses}.",
-        readout=readout,
+        "In the figure of scores per epoch, with the {readout} read-out, this many methods have "
+        "their whole interval better than chance: {clauses}.",
+        readout=readout_title(readout),
         clauses="; ".join(clauses),
     )
 

@@ -46,17 +46,17 @@ def show_interpretable(table: pd.DataFrame, fit: str) -> None:
     """
     evidence = table.loc[fit].filter(_EVIDENCE).dropna(axis=1, how="all")
     evidence = evidence.map("{:z.2f}".format, na_action="ignore").rename(columns=_EVIDENCE)
-    evidence["interpretable"] = table.loc[fit, "interpret"].map(_VERDICTS)
+    evidence.insert(0, "interpretable", table.loc[fit, "interpret"].map(_VERDICTS))
     say("This is the evidence for **{title}**.", title=fit_title(fit))
     show_table(evidence.rename(index=lambda name: parameter_of_fit(fit, name)))
 
-    rows = []
+    say("Each fit lets us interpret these. The evidence is in `results/identifiability.csv`.")
     for name, verdicts in table["interpret"].groupby("model", sort=False):
-        row = {"fit": fit_title(name), "code name": name}
+        lists = []
         for verdict in ("yes", "in groups"):
             parameters = verdicts[verdicts == verdict].index.get_level_values("parameter")
             titles = [parameter_of_fit(name, parameter) for parameter in parameters]
-            row[_VERDICTS[verdict]] = "; ".join(titles) or "none"
-        rows.append(row)
-    say("These parameters can be interpreted. The evidence is in `results/identifiability.csv`.")
-    show_table(pd.DataFrame(rows))
+            lists.append(f"{_VERDICTS[verdict].capitalize()}: {', '.join(titles) or 'none'}.")
+        say(
+            "**{title}** ({name}). {lists}", title=fit_title(name), name=name, lists=" ".join(lists)
+        )

@@ -22,6 +22,10 @@ _WORDS = {
     "brain+measurement+residual": "all parts of the fit together",
     "pca": "PCA",
 }
+_NO_SCORE = (
+    "No part of the fit, nor PCA, predicts {task} clearly better than chance, so there is no score "
+    "to trace."
+)
 _OTHER_PARTS = ("measurement", "residual")
 _ALL_PARTS = "brain+measurement+residual"
 
@@ -59,10 +63,7 @@ def _template(rows: pd.DataFrame) -> str:
     """`rows` has one for each part. {task}, and {brain} for the brain's score, are left open."""
     predicting = list(rows.index[rows["predicts"]])
     if not predicting:
-        return (
-            "No part of the fit, nor PCA, predicts {task} clearly better than chance, so there is "
-            "no score to trace."
-        )
+        return _NO_SCORE
     brain = "{brain}" if "brain" in predicting else "{brain}, not clearly above chance"
     if gains := _gains(rows):
         opening = "**Some of what predicts {task} lies outside what the model calls brain:**"
@@ -78,8 +79,9 @@ def _template(rows: pd.DataFrame) -> str:
     if "brain" not in predicting:
         alone = [part for part in predicting if "+" not in part]
         return (
-            f"**Where the score for {{task}} comes from is open:** {brain}, unlike "
-            f"{_with_scores(alone or predicting[:1], rows)}, but no part is shown to add to them."
+            f"**Where the score for {{task}} comes from is open:** {brain}; "
+            f"{_with_scores(alone or predicting[:1], rows)} can predict it, but no part is shown "
+            "to add to the brain's score."
         )
     if rivals := [part for part in other_parts if rows.at[part, "difference_high"] > 0]:
         opening = "No other part of the spectrum is shown to add to the brain's score for {task}"
@@ -111,3 +113,13 @@ def source_sentence(sources: pd.DataFrame | None, task: str) -> str:
     score = rows.at["brain", "value"]
     brain = f"the {estimator}'s brain parameters reach an {metric} of {score:.2f}"
     return sentence(_template(rows), task=task, brain=brain)
+
+
+def source_paragraphs(sources: pd.DataFrame, tasks: list[str]) -> list[str]:
+    """A sentence for each task that has a score, and then one for all that have none."""
+    sentences = {task: source_sentence(sources, task) for task in tasks}
+    unscored = [task for task in tasks if sentences[task] == sentence(_NO_SCORE, task=task)]
+    paragraphs = [text for task, text in sentences.items() if text and task not in unscored]
+    if unscored:
+        paragraphs.append(sentence(_NO_SCORE, task=in_words(unscored, "or")))
+    return paragraphs

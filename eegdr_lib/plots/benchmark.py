@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from eegdr_lib.evaluation.quality import ACTIVE_VARIANCE, THRESHOLDS
 from eegdr_lib.methods.registry import CONTROLS, METHODS
 from eegdr_lib.plots import style
-from eegdr_lib.plots.names import method_title
+from eegdr_lib.plots.names import method_title, readout_title
 from eegdr_lib.plots.style import DATA, MUTED, Canvas, finish, panels, short
 from eegdr_lib.results.leaderboard import MARGIN, headline_rows, metric_title
 
@@ -163,7 +163,7 @@ def leaderboard(
     ]
     scored = set(rows["method"])
     controls = [name for name in CONTROLS if name in scored and name not in methods]
-    rows = rows.assign(title=titles, readout=rows["readout"].replace("mlp", "MLP"))
+    rows = rows.assign(title=titles, readout=rows["readout"].map(readout_title))
     return dots(rows, [*methods, *controls], "title", "readout", columns=3, fig=fig)
 
 

@@ -33,6 +33,7 @@ from eegdr_lib.plots.style import (
 from eegdr_lib.results.spectral_meaning import LOOP_GAINS, with_loop_gains
 
 _TITLE_LETTERS = 22  # in a line above one of three panels
+_LONE_TITLE_LETTERS = 36  # in a line above a single panel
 _STABILITY_GRID = 120  # points along each side of a panel
 _GAP_STEPS = 1.5  # a jump in time longer than this many usual steps is a gap
 _LONGEST_IN_SECONDS = 600  # a longer recording has its time axis in minutes
@@ -81,8 +82,11 @@ def effects(table: pd.DataFrame, fig: Canvas = None) -> Figure:
     figure, axes = panels(len(contrasts), 3, 4.1, fig, sharey=True, sharex=True)
     for axis, (contrast, rows) in zip(axes, contrasts):
         _draw_contrast(axis, rows)
-        title = short(contrast_title(task, contrast), 3 * _TITLE_LETTERS)
-        axis.set_title(textwrap.fill(title, _TITLE_LETTERS))
+        title = contrast_title(task, contrast)
+        if contrast == f"per unit of {task}":  # a standardised slope is not per unit
+            title = f"per standard deviation of {task}"
+        letters = _TITLE_LETTERS if len(contrasts) > 1 else _LONE_TITLE_LETTERS
+        axis.set_title(textwrap.fill(short(title, 3 * _TITLE_LETTERS), letters))
         axis.locator_params(axis="x", nbins=5)
     marks = {
         "survives correction": {"marker": "o", "color": FIT},

@@ -30,6 +30,8 @@ _BY_MODEL = {
         "a": "excitatory rate",
         "b": "inhibitory rate",
         "G": "firing slope",
+        "A·G·C1": "excitatory gain",
+        "B·G·C1": "inhibitory gain",
     },
     "wong_wang": _WONG_WANG,
     "wong_wang_euler": _WONG_WANG,

@@ -15,8 +15,8 @@ from eegdr_lib.models.brain_model import BrainModel
 from eegdr_lib.models.catalogue import get_model
 from eegdr_lib.plots.basic import curves
 from eegdr_lib.plots.fits import scatter_pairs
-from eegdr_lib.plots.names import method_title
-from eegdr_lib.plots.parameter_names import parameter_title, parameter_words
+from eegdr_lib.plots.names import method_title, with_code_name
+from eegdr_lib.plots.parameter_names import HOPF_PARAMETERS, parameter_title, parameter_words
 from eegdr_lib.plots.style import DATA, Canvas
 from eegdr_lib.plots.trust import stiff_directions
 
@@ -35,7 +35,9 @@ def parameter_of_fit(fit: str, symbol: str) -> str:
     """Such as "delay (t0)", for where no value is given and so no unit is needed."""
     model = _model_of(fit)
     if model is None:
-        return parameter_title(None, symbol)
+        band, _, name = symbol.rpartition("_")
+        meanings = {parameter.name: parameter.meaning for parameter in HOPF_PARAMETERS}
+        return with_code_name(f"{band} {meanings.get(name, name)}".strip(), name)
     words = parameter_words(model, symbol)
     return symbol if words == symbol else f"{words} ({symbol})"
 

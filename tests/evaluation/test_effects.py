@@ -10,7 +10,7 @@ from groups import GROUP, KINDS, simulated_table
 from eegdr_lib import results
 from eegdr_lib.data.tasks import Task
 from eegdr_lib.evaluation import channel_effects, group_effects
-from eegdr_lib.page.finding_wording import findings_html
+from eegdr_lib.page.finding_wording import findings_html, findings_report
 
 ONE = {"y": "brain"}
 
@@ -93,7 +93,7 @@ def test_simulated_cohorts_show_their_difference_and_no_other():
     effects, found = brain_findings(simulated_table(rng, delay=0.01))
     assert found[0] == "t0" and effects.at["t0", "ci_low"] < 0.01 < effects.at["t0", "ci_high"]
     effects.loc["t0", "interpret"] = "no"
-    text = html.unescape(findings_html(effects))
+    text = html.unescape(findings_report(effects))
     assert "ms longer" not in text and "not be interpreted: delay (t0)" in text
     older = simulated_table(rng, years=20)
     assert not brain_findings(older)[1] and "t0" in brain_findings(older, [])[1]

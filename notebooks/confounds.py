@@ -209,8 +209,8 @@ page.show_sources(sources)
 # - Set `split_fit = "ctm_npe_avg"`. The posterior's mean follows a spectrum less closely than the
 #   best fit does. Does more of the score move into the residual?
 # - Set `residual_size = 2`. Do the residual's two largest components predict as well as eight?
-# - Set `covariates = "none"`. Do the residuals differ at more frequencies when age and sex are not
-#   adjusted for?
+# - Set `covariates = "none"`. If you have age or sex, do the residuals differ at more frequencies
+#   when those are not adjusted for?
 #
 # ## References
 #

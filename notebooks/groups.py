@@ -226,14 +226,14 @@ page.show_findings(effects)
 # %% [markdown]
 # The single gains, whose code names start with `G_`, come last because they trade off with each
 # other. A finding is a difference in the spectrum, told in the model's words, and not a measurement
-# of synapses. That a delay is longer in the fit does not show that axons conduct more slowly:
+# of synapses. A longer delay in the fit would not show that axons conduct more slowly:
 # whatever slows the alpha rhythm would do the same. Medication, drowsiness and the site are
 # adjusted for only if you name them in `covariates`.
 #
 # ## Things to try
 #
 # - Set `method = "ctm_npe_avg"`. Which findings hold with the posterior mean as well?
-# - Set `covariates = "none"`. Do the findings change when age and sex are not adjusted for?
+# - Set `covariates = "none"`. If you have age or sex, do the findings change without them?
 # - Set `worked_quantity = "alpha"` to work the decay rate through by hand. Does its interval leave
 #   out zero, and does it still survive the correction?
 #

@@ -124,7 +124,7 @@ page.show_effects(effects)
 #
 # To see what a parameter stands for, we raise it a little in each person's fit, hold the others,
 # and draw the brain's spectrum again. The *slope* tells how fast power falls with frequency, so
-# more is steeper. The *peak* is the highest one above that fall between 5 and 15 Hz, usually the
+# more is steeper. The *peak* is the highest bump on that slope between 5 and 15 Hz, usually the
 # alpha rhythm. The table has the median change for one standard deviation between recordings. A
 # large change need not be in proportion, and other parameters often change too and undo part of it.
 
@@ -154,7 +154,8 @@ plots.group_fits(fitted_spectra)
 
 # %% [markdown]
 # The next figure splits each fit into its parts. Where muscle or the noise floor comes near the
-# brain's curve, the spectrum says little about the brain.
+# brain's curve, the spectrum says little about the brain. A fit is *flagged* if it is poor, or
+# needs implausible muscle, noise or filters.
 
 # %%
 titles = [plots.class_title(shown_task.name if shown_task else "", group) for group in members]
@@ -225,14 +226,14 @@ page.show_findings(effects)
 # %% [markdown]
 # The single gains, whose code names start with `G_`, come last because they trade off with each
 # other. A finding is a difference in the spectrum, told in the model's words, and not a measurement
-# of synapses. That a delay is longer in the fit does not show that axons conduct more slowly:
+# of synapses. A longer delay in the fit would not show that axons conduct more slowly:
 # whatever slows the alpha rhythm would do the same. Medication, drowsiness and the site are
 # adjusted for only if you name them in `covariates`.
 #
 # ## Things to try
 #
 # - Set `method = "ctm_npe_avg"`. Which findings hold with the posterior mean as well?
-# - Set `covariates = "none"`. Do the findings change when age and sex are not adjusted for?
+# - Set `covariates = "none"`. If you have age or sex, do the findings change without them?
 # - Set `worked_quantity = "alpha"` to work the decay rate through by hand. Does its interval leave
 #   out zero, and does it still survive the correction?
 #

@@ -86,6 +86,8 @@ for _, rows in list(delays.groupby(["task", "contrast"], sort=False))[:1]:
 # In the figures, dotted lines divide the model's parameters, the plain features and the
 # measurement. A line is a 95% interval, and the diamond is the pooled effect. A parameter in square
 # brackets cannot be recovered even from simulated spectra, so we never report it as a finding.
+# Where the studies agree on the direction but not on the size, an effect can replicate although its
+# pooled interval includes zero.
 
 # %% tags=["hide-input"]
 page.show_replication(replication)

@@ -180,6 +180,8 @@ def test_shared_classes_numbers_and_conditions(tmp_path):
     assert "others" not in set(transfer.query("task == 'age'")["source"])
     (refusal,) = refusal_statements(study)
     assert "Refused for age" in refusal and "coincide" in refusal
+    results.publish(study, "transfer", transfer.query("task == 'age'"))
+    assert headlines(study) == [refusal]  # and no score
 
 
 def test_without_a_shared_task_only_pooling_is_left(tmp_path):

@@ -92,7 +92,7 @@ def test_signals_get_one_reference_and_a_copy_is_found_however_it_was_cleaned(tm
     assert study.labels["subject"].nunique() == 11 and study.labels["recording"].is_unique
     said = given_up(study)
     assert "Left out: Fz in oslo" in said["Channels"] and "5 shared" in said["Reference"]
-    assert "4 × 10 s in oslo; 5 × 8 s in turku" in said["Length"]
+    assert "40 s (epochs of 10 s) in oslo; 40 s (epochs of 8 s) in turku" in said["Length"]
     assert "oslo and turku have 1 in common" in said["People"]
 
 

@@ -8,7 +8,7 @@ from functools import partial
 
 from eegdr_lib import plots
 from eegdr_lib.building.summary import figure_html, warning_box
-from eegdr_lib.page.across_studies import headlines
+from eegdr_lib.page.across_studies import headlines, without_refused
 from eegdr_lib.page.ground_summary import given_up_html, sites_html
 from eegdr_lib.page.wording import sentence
 from eegdr_lib.store.datasets import store_attributes
@@ -27,6 +27,8 @@ def _figures(study: Study) -> list[str]:
     parts: list[str] = []
     for name, (draw, title) in figures.items():
         table = published(study, name)
+        if name == "transfer" and table is not None and len(table):
+            table = without_refused(table)
         if table is not None and len(table):
             image = figure_html(partial(draw, table), title)
             opening = "<details>" if parts else "<details open>"
@@ -49,7 +51,8 @@ def _sections(study: Study) -> list[str]:
         f'<div class="eegdr-panel eegdr-wide"><h2>{heading}</h2>{content}</div>'
         for heading, content in contents.items()
     ]
-    return [*parts, f'<div class="eegdr-answer">{"".join(panels)}</div>', *_figures(study)]
+    panels.append(f'<div class="eegdr-panel eegdr-wide">{"".join(_figures(study))}</div>')
+    return [*parts, f'<div class="eegdr-answer">{"".join(panels)}</div>']
 
 
 def comparison_pages(study: Study, warnings: Sequence[str] = ()) -> dict[str, str]:

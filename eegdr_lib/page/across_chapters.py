@@ -9,11 +9,11 @@ from eegdr_lib.core.errors import require_choice
 from eegdr_lib.evaluation.replicating import POOLED, TOO_FEW
 from eegdr_lib.methods.registry import CONSTANT
 from eegdr_lib.page import across_studies
-from eegdr_lib.page.across_studies import method_in_words
+from eegdr_lib.page.across_studies import method_in_words, without_refused
 from eegdr_lib.page.display import _show, say, show_table, warn
 from eegdr_lib.page.wording import in_words
 from eegdr_lib.plots.forests import pooled_forest, replication_forest, transfer_scores
-from eegdr_lib.plots.names import contrast_title, method_title
+from eegdr_lib.plots.names import class_title, contrast_title, method_title
 from eegdr_lib.results.leaderboard import metric_title
 from eegdr_lib.results.shared_tasks import OTHERS
 from eegdr_lib.results.transfer import EVERYONE, main_routes
@@ -77,7 +77,9 @@ def _pooled_effects(rows: pd.DataFrame) -> pd.DataFrame:
     sizes = pooled[["effect", "ci_low", "ci_high"]].mul(
         in_seconds.map({True: 1000, False: 1}), axis=0
     )
-    effects = sizes.assign(unit=pooled["unit"].mask(in_seconds, "ms")).itertuples(index=False)
+    # A difference in dB has no reference level.
+    units = pooled["unit"].mask(in_seconds, "ms").replace(r"^dB re .*", "dB", regex=True)
+    effects = sizes.assign(unit=units).itertuples(index=False)
     columns = {
         "quantity": pooled["quantity"],
         "pooled effect (95% interval)": [
@@ -122,12 +124,13 @@ def show_transfer(transfer: pd.DataFrame) -> None:
         From `results.transfer_table`.
     """
     for task, rows in transfer.groupby("task", sort=False):
-        say("### {task}", task=task)
+        say("### Task {task}", task=task)
         tested = rows[rows["source"] == rows["target"]].drop_duplicates("target")
-        studies = [
-            f"{row.target} ({row.people} people{'; ' if row.classes else ''}{row.classes})"
-            for row in tested.itertuples()
-        ]
+        studies = []
+        for row in tested.itertuples():
+            classes = [class_title(task, name) for name in row.classes.split(", ") if name]
+            listing = f": {in_words(classes, 'or')}" if classes else ""
+            studies.append(f"{row.target} ({row.people} people{listing})")
         say("In {studies}.", studies=in_words(studies, "and"))
         routes = rows[(rows["source"] != rows["target"])].drop_duplicates(["source", "target"])
         for start in range(0, len(tested), _TARGETS_PER_FIGURE):
@@ -149,7 +152,7 @@ def show_adapted(transfer: pd.DataFrame, adapted: pd.DataFrame) -> None:
     transfer, adapted : DataFrame
         From `results.transfer_table` and `results.adapted_transfer_table`.
     """
-    if adapted.empty:
+    if adapted.empty or (transfer := without_refused(transfer)).empty:
         say("There is no transfer to adapt.")
         return
     keys = ["task", "source", "target", "method", "metric"]
@@ -177,15 +180,29 @@ def show_site_scores(site_scores: pd.DataFrame) -> None:
         say("Fewer than two studies have enough controls to be told apart.")
         return
     among = site_scores["among"].iloc[0]
-    say("These people were taken: {among}.", among=among)
+    say("These people were taken ({among}).", among=among)
     if f": {EVERYONE} (" in among:
         warn(
             "Where a study has no class that is named like a control, everyone is taken, and a "
             "difference may be the patients'. Name the controls' classes in `controls`."
         )
     shown = site_scores[site_scores["metric"].isin(_SHOWN_METRICS)]
+    shown = shown.sort_values("metric", key=lambda names: names != "roc_auc", kind="stable")
     table = _pivoted(shown, ["method"], shown["metric"].map(metric_title))
     show_table(table)
+
+
+def _paired_scores(rows: pd.DataFrame) -> pd.DataFrame:
+    """The two scores come early, so that a phone shows them."""
+    pairs = map("{:.2f} / {:.2f}".format, rows["score"], rows["baseline_score"])
+    heading = " / ".join(map(method_title, rows[["method", "baseline"]].iloc[0]))
+    columns = {
+        "study: task": rows["study"] + ": " + rows["task"],
+        heading: list(pairs),
+        "chance": rows["chance"].map("{:.2f}".format),
+        "metric": rows["metric"],
+    }
+    return pd.DataFrame(columns)
 
 
 def show_pooled(pooled: pd.DataFrame, part: str = "first") -> None:
@@ -204,10 +221,9 @@ def show_pooled(pooled: pd.DataFrame, part: str = "first") -> None:
         pooled_forest(pooled)
         plt.show()
         first = pooled[(pooled["method"] == pooled["method"].iloc[0]) & pooled["score"].notna()]
-        scores = first[["setting", "study", "task", "metric", "score", "baseline_score", "chance"]]
-        titles = {"score": first["method"].iloc[0], "baseline_score": first["baseline"].iloc[0]}
-        titles = {column: method_title(method) for column, method in titles.items()}
-        show_table(scores.round(2).rename(columns=titles), max_rows=len(scores))
+        for setting, rows in first.groupby("setting", sort=False):
+            say("The scores {setting} studies:", setting=setting)
+            show_table(_paired_scores(rows), max_rows=len(rows))
     elif pooled.loc[pooled["study"] == POOLED, "method"].nunique() > 1:
         pooled_forest(pooled, by_method=True)
         plt.show()

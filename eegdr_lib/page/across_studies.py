@@ -66,17 +66,19 @@ def _cautions(rows: pd.DataFrame) -> list[str]:
     return cautions
 
 
-def _contrast_statement(rows: pd.DataFrame, in_full: bool) -> str:
+def _contrast_statement(rows: pd.DataFrame, in_full: bool, said: list[str]) -> str:
+    """`said` collects what follows each main finding, so that the next does not repeat it."""
     pooled = rows[rows["study"] == POOLED]
     studies = in_words([name for name in rows["study"].unique() if name != POOLED], "and")
-    where = f"{studies} ({pooled['people'].max()} people)"
+    estimator = method_in_words(rows["method"].iloc[0])
+    where = f"{studies} ({pooled['people'].max()} people), by {estimator}"
     replicated = pooled[pooled["verdict"] == REPLICATES]
     brain, plain = findings(replicated), replicated[replicated["kind"] == "spectrum"]
     further = []
     if len(brain) and brain["ci_low"].iloc[0] <= 0 <= brain["ci_high"].iloc[0]:
         further.append("The studies agree on its direction, but its size is very uncertain.")
     if len(brain) > 1:
-        further.append(f"These replicate too: {changes_in_words(brain.iloc[1:])}.")
+        further.append(f"Also replicated: {changes_in_words(brain.iloc[1:])}.")
     if len(unconfirmed := findings(pooled[pooled["verdict"] == TOO_FEW].query("caution == ''"))):
         further.append(
             "Found when the studies are pooled, but not confirmed without the strongest one: "
@@ -87,6 +89,9 @@ def _contrast_statement(rows: pd.DataFrame, in_full: bool) -> str:
     elif in_full:
         further.append("None of the spectrum's plain features is shown to replicate.")
     rest = " ".join(further + _cautions(rows))
+    said.append(rest)
+    if len(further) > 1 and said[-2:] == [rest, rest]:
+        rest = "The other findings are the same as above."
     if len(brain):
         ending = " That **replicates** in {where}. {rest}"
         return difference_sentence(brain.iloc[0], ending, where=where, rest=rest)
@@ -99,7 +104,8 @@ def replication_statements(replication: pd.DataFrame, in_full: bool = True) -> l
     """One for each contrast. Only `in_full` are the plain features named."""
     distinct = replication[replication["task"].isin(list(distinct_tasks(replication)))]
     contrasts = distinct.groupby(["task", "contrast"], sort=False)
-    return [_contrast_statement(rows, in_full) for _, rows in contrasts]
+    said: list[str] = []
+    return [_contrast_statement(rows, in_full, said) for _, rows in contrasts]
 
 
 def _featured_methods(methods: list[str]) -> list[str]:
@@ -135,10 +141,18 @@ def _route_text(rows: pd.DataFrame) -> str:
     return text
 
 
+def without_refused(transfer: pd.DataFrame) -> pd.DataFrame:
+    """Without each task and target for which training on the other studies was refused."""
+    is_from_others = transfer["source"] == OTHERS
+    return transfer[is_from_others.groupby([transfer["task"], transfer["target"]]).transform("any")]
+
+
 def transfer_statements(transfer: pd.DataFrame) -> list[str]:
-    """One for each task and target."""
+    """One for each task and target that was not refused."""
     statements = []
-    routes = main_routes(transfer).groupby(["task", "source", "target"], sort=False)
+    routes = main_routes(without_refused(transfer)).groupby(
+        ["task", "source", "target"], sort=False
+    )
     for (task, source, target), rows in routes:
         if (rows["method"] != CONSTANT).any():
             trained_on = "the other studies" if source == OTHERS else source
@@ -198,8 +212,9 @@ def refusal_statements(study: Study, of_training: bool = True) -> list[str]:
             text = f"too few people of {targets} are left once those are removed who also train."
         elif targets:
             text = (
-                "site and label coincide, or nearly, so a read-out could learn the site in place "
-                f"of the label. No studies are pooled to train for {targets}."
+                "the studies differ so much in it that site and label coincide, or nearly, and a "
+                "read-out could learn the site instead. So the conclusions give no score for a "
+                f"transfer to {targets}."
             )
         else:
             text = (
@@ -231,8 +246,8 @@ def headlines(study: Study) -> list[str]:
     if replication is not None and len(replication):
         by_contrast = replication_statements(_of_main_tasks(replication), in_full=False)
         statements += by_contrast[:_HEADLINE_CONTRASTS]
-    if transfer is not None and len(transfer):
-        first_task = transfer[transfer["task"] == transfer["task"].iloc[0]]
+    if transfer is not None and len(transfer) and len(scored := without_refused(transfer)):
+        first_task = scored[scored["task"] == scored["task"].iloc[0]]
         statements += transfer_statements(first_task)[:_HEADLINE_ROUTES]
     if pooled is not None:
         statements += pooled_statements(pooled)

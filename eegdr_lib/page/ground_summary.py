@@ -7,7 +7,6 @@ from IPython.display import HTML, display
 
 from eegdr_lib.data.tasks import Task
 from eegdr_lib.methods.registry import METHODS
-from eegdr_lib.page.table_markup import table_html
 from eegdr_lib.page.wording import sentence
 from eegdr_lib.plots.names import class_title, method_title
 from eegdr_lib.study import Study
@@ -16,30 +15,30 @@ from eegdr_lib.study.traits import TRAITS, lacks
 
 
 def _task_text(task: Task, labels: pd.DataFrame) -> str:
-    """Such as "group: 36 alzheimer, 29 control"."""
+    """Such as "group (36 alzheimer, 29 control)"."""
     if not task.classes:
-        return f"{task.name}: {labels[task.name].min():.3g} to {labels[task.name].max():.3g}"
+        return f"{task.name} ({labels[task.name].min():.3g} to {labels[task.name].max():.3g})"
     people = labels.groupby(task.name)["subject"].nunique()
     counts = [f"{people[name]} {class_title(task.name, name)}" for name in task.classes]
-    return f"{task.name}: {', '.join(counts)}"
+    return f"{task.name} ({', '.join(counts)})"
 
 
 def sites_html(study: Study) -> str:
-    """A table with a row for each study or site."""
+    """A list with an item for each study or site."""
     all_labels = study.labels
-    rows = []
+    items = []
     for site, record in zip(sites_of(study).values(), site_records(study)):
         labels = all_labels.iloc[site.rows]
         kind = "signals" if record["has_signals"] else "spectra"
-        rows.append(
-            {
-                "site" if study.settings.by else "study": site.name,
-                "people": labels["subject"].nunique(),
-                "data": f"simulated {kind}" if record["simulated"] else kind,
-                "tasks": "; ".join(_task_text(task, labels) for task in site.tasks.values()),
-            }
+        item = sentence(
+            "**{name}:** {kind} of {people} people. Tasks: {tasks}.",
+            name=site.name,
+            kind=f"simulated {kind}" if record["simulated"] else kind,
+            people=labels["subject"].nunique(),
+            tasks="; ".join(_task_text(task, labels) for task in site.tasks.values()) or "none",
         )
-    return table_html(pd.DataFrame(rows))
+        items.append(f"<li>{item}</li>")
+    return f"<ul>{''.join(items)}</ul>"
 
 
 def given_up_html(study: Study) -> str:
@@ -64,5 +63,5 @@ def show_common_ground(study: Study) -> None:
     study : Study
         One that `eegdr compare` made.
     """
-    content = sites_html(study) + given_up_html(study)
+    content = sites_html(study) + sentence("This was given up:") + given_up_html(study)
     display(HTML(f'<div class="eegdr tex2jax_ignore mathjax_ignore">{content}</div>'))

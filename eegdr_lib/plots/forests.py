@@ -16,14 +16,14 @@ from eegdr_lib.evaluation.plain_features import PLAIN_FEATURES
 from eegdr_lib.evaluation.replicating import CONFLICTS, MAY_BE_RECORDER, POOLED, REPLICATES
 from eegdr_lib.methods.registry import CONSTANT
 from eegdr_lib.plots.names import contrast_title, method_title, quantity_title
-from eegdr_lib.plots.style import DATA, FIT, MUTED, Canvas, legend_label, short
+from eegdr_lib.plots.style import DATA, FIT, MUTED, WIDTH, Canvas, legend_label, short
 from eegdr_lib.results.interpretation import IDENTIFIED
 from eegdr_lib.results.leaderboard import MARGIN, metric_title
 from eegdr_lib.results.pooled import ALL_TASKS
 from eegdr_lib.results.shared_tasks import OTHERS
 from eegdr_lib.results.transfer import main_routes
 
-_WIDTH = 6.4  # inches
+_WIDTH = 0.7 * WIDTH  # as a single panel, which just fits a phone
 _MAX_CONTRASTS = 2
 _MAX_TARGETS = 4
 _STUDY_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#8c8c8c")
@@ -86,14 +86,16 @@ def _draw_effects(axis: Axes, rows: pd.DataFrame, marks: dict[str, dict]) -> Non
     axis.axvline(0, color=DATA, linewidth=0.8)
 
     names = []
-    for row in pooled.itertuples():
+    is_bracketed = (pooled["kind"] == "brain") & (pooled["interpret"] == "no")
+    for row, bracketed in zip(pooled.itertuples(), is_bracketed):
         name = quantity_title(row.quantity)
         name += f" ({row.quantity})" if row.kind == "brain" else ""
-        names.append(f"[{name}]" if row.kind == "brain" and row.interpret == "no" else name)
+        names.append(f"[{name}]" if bracketed else name)
     _name_rows(axis, names)
     has_caution = (pooled["caution"] == MAY_BE_RECORDER) & (pooled["verdict"] != CONFLICTS)
     notes = pooled["verdict"].mask(has_caution, MAY_BE_RECORDER)
-    _note_rows(axis, list(notes), list(pooled["verdict"].isin([REPLICATES, CONFLICTS])))
+    is_finding = pooled["verdict"].isin([REPLICATES, CONFLICTS]) & ~is_bracketed
+    _note_rows(axis, list(notes), list(is_finding))
 
 
 def replication_forest(
@@ -164,6 +166,7 @@ def _draw_scores(axis: Axes, rows: pd.DataFrame, main: pd.DataFrame, methods: li
         y = sources["method"].map(methods.index) + 0.17
         axis.plot(sources["value"].clip(lower=lowest), y, linestyle="", **_ONE_SOURCE)
     is_cut = (rows["ci_low"] < lowest).any()
+    axis.locator_params(axis="x", nbins=4)
     axis.set_xlabel(metric_title(metric) + (" (cut off at -1)" if is_cut else ""))
     if metric not in ("r2", "mae"):
         axis.axvline(rows["chance"].iloc[0], color=DATA, linewidth=0.8, linestyle=":")
@@ -202,7 +205,7 @@ def transfer_scores(transfer: pd.DataFrame, fig: Canvas = None) -> Figure:
             _name_rows(axis, [""] * len(methods))
         _name_rows(pair[0], [short(method_title(method), 40) for method in methods])
         title = pair[0].set_title(
-            f"Task {short(task, 14)}, tested on {short(target, 18)}", loc="left"
+            f"Task {short(task, 12)}, tested on {short(target, 14)}", loc="left"
         )
         title.set_fontweight("bold")
     _legend(figure, marks)
@@ -267,6 +270,7 @@ def pooled_forest(pooled: pd.DataFrame, by_method: bool = False, fig: Canvas = N
     method = "each method" if by_method else method_title(shown["method"].iloc[0])
     cut = " (cut off at ±1)" if max(-low, high) > 1 else ""
     figure.supxlabel(
-        f"Score of {method}, minus that of {method_title(shown['baseline'].iloc[0])}{cut}"
+        f"Score of {method}, minus that of {method_title(shown['baseline'].iloc[0])}{cut}",
+        wrap=True,
     )
     return figure

@@ -94,9 +94,9 @@ def _duration(matching: Matching) -> list[str]:
     seconds = np.multiply(lengths, counts)
     if not sites or (len(set(lengths)) == 1 and max(seconds) < _UNEQUAL_DURATIONS * min(seconds)):
         return []
-    amounts = [f"{count:g} × {length:g} s" for count, length in zip(counts, lengths)]
+    amounts = [f"{total:g} s (epochs of {length:g} s)" for total, length in zip(seconds, lengths)]
     return [
-        f"A typical spectrum is the mean of {_with_sites(sites, amounts)}. One from less signal "
+        f"A typical spectrum rests on {_with_sites(sites, amounts)}. One from less signal "
         "is noisier."
     ]
 
@@ -148,7 +148,7 @@ def _tasks(matching: Matching) -> list[str]:
         listing = "; ".join(f"{abridged(names)} in {site}" for site, names in lone_tasks.items())
         sentences.append(f"Tasks without a match: {listing}.")
     if lone_classes:
-        listing = "; ".join(f"{abridged(names)} of {at}" for at, names in lone_classes.items())
+        listing = "; ".join(f"{abridged(names)} (task {at})" for at, names in lone_classes.items())
         sentences.append(f"Classes without a match: {listing}.")
     if lone_tasks or lone_classes:
         example = list((lone_classes or lone_tasks).values())[-1][-1]

@@ -180,7 +180,7 @@ def show_site_scores(site_scores: pd.DataFrame) -> None:
         say("Fewer than two studies have enough controls to be told apart.")
         return
     among = site_scores["among"].iloc[0]
-    say("These people were taken ({among}).", among=among)
+    say("These people were taken from {among}.", among=among)
     if f": {EVERYONE} (" in among:
         warn(
             "Where a study has no class that is named like a control, everyone is taken, and a "

@@ -41,7 +41,7 @@ def methods_table(study: Path, task: str) -> str:
     scores = pd.read_csv(study / "results/scores.csv")
     scores = scores[scores["task"] == task].query("readout == 'linear' and level == 'recording'")
     scores = scores[scores["metric"].isin(["balanced_accuracy", "r2"])]
-    cells[task] = pd.Series(with_interval(scores), scores["method"])
+    cells.insert(0, task, pd.Series(with_interval(scores), scores["method"]))
     cells = cells.dropna(how="all").fillna("")
     return _markdown(cells.rename(titles).rename_axis("method").reset_index())
 

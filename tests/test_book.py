@@ -134,7 +134,7 @@ def test_the_manuals_table_of_methods_is_written_from_a_study(built):
     scores = pd.read_csv(built[0] / "results/scores.csv")
     scores = scores.set_index(["method", "task", "readout", "level", "metric"])["value"]
     value = scores["pca_avg", "abnormal", "linear", "recording", "balanced_accuracy"]
-    assert re.search(rf"\| PCA \(`pca_avg`\) [^(]* {value:.2f} \(", written)
+    assert re.search(rf"\| PCA \(`pca_avg`\) \| {value:.2f} \(", written)
     assert written.count("`pca_avg`) |") == 1 and "\nno speeds\n" in written
     assert written.endswith(page.partition("<!-- /speed -->")[2])
 

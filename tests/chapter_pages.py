@@ -21,7 +21,8 @@ def plain_text(markup):
 
 def table_rows(markup):
     """The cells of every row of every table, with the headings."""
-    rows = re.findall(r"<tr>(.*?)</tr>", plain_text(markup))
+    unwrapped = re.sub(r"<span>(.*?)</span>", r"\1", markup)  # an interval may wrap as a whole
+    rows = re.findall(r"<tr>(.*?)</tr>", plain_text(unwrapped))
     return [
         [cell.strip() for cell in re.findall(r"<t[dh][^>]*>(.*?)</t[dh]>", row)] for row in rows
     ]
